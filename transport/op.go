@@ -1,0 +1,199 @@
+// Package transport turns batches of operations on a source and a destination
+// into completions. It holds no policy: it never retries, reconnects or times
+// a request out by itself.
+package transport
+
+import "time"
+
+// Side names one of a copy's two endpoints.
+type Side uint8
+
+// The two sides.
+const (
+	Source Side = iota
+	Destination
+)
+
+func (s Side) String() string {
+	if s == Source {
+		return "source"
+	}
+	return "destination"
+}
+
+// Kind says what an Op does.
+type Kind uint8
+
+// The operations. Connect, Drop and Release take only a Side.
+const (
+	// Read fills Buf from Offset, at any alignment: a request is widened to the
+	// server's minimum block, clipped to the export, and the surplus discarded.
+	// The caller keeps the widened request within Info.MaxRequest.
+	Read Kind = iota
+	// Write stores Buf at Offset. The caller aligns it to Info.MinBlock.
+	Write
+	// Zero makes Length bytes at Offset read as zeroes, or fails with ENOTSUP.
+	Zero
+	// Flush makes durable every write that completed before it was submitted.
+	// It goes down each connection that carried one, and at least one.
+	Flush
+	// Allocation asks which of Length bytes at Offset are zero. Any alignment.
+	Allocation
+	// Dirty asks which of them Config.Bitmap leaves unmarked. Any alignment.
+	Dirty
+	// Clone copies Length bytes at From in the source file to Offset in the
+	// destination file inside the kernel, holes included. Side is Destination.
+	// EXDEV, ENOTSUP and EINVAL mean that these files cannot do it.
+	Clone
+	// Lock takes Length bytes at Offset of a destination file or device for
+	// this process, or fails with ErrBusy. If the file is Missing, the lock is
+	// taken by the Resize that creates it. Other endpoints succeed at once.
+	Lock
+	// Resize sets a destination file's size to Length, creating the file if it
+	// is Missing, and makes that durable. With GrowOnly it never shrinks it,
+	// even when another process grows it at the same time.
+	Resize
+	// Connect starts a generation. It ends in Connected or Lost.
+	Connect
+	// Drop ends the generation, or the attempt to connect, abortively. It
+	// always ends in Lost, unless a Lost is already on its way.
+	Drop
+	// Release is Drop for an idle side that is no longer needed: it says
+	// goodbye to a server and shuts a subprocess down.
+	Release
+)
+
+// Flags modify an Op.
+type Flags uint8
+
+// The flags.
+const (
+	FUA      Flags = 1 << iota // Write, Zero: durable on completion; needs Info.CanFUA
+	NoHole                     // Zero: keep the range allocated
+	GrowOnly                   // Resize
+)
+
+// Op is one operation. The engine owns Buf until the op is Done or its side Lost.
+type Op struct {
+	Kind   Kind
+	Side   Side
+	Flags  Flags
+	Tag    uint64 // returned in completions; unique among outstanding ops
+	Offset int64
+	Length int64 // len(Buf) for Read and Write
+	From   int64
+	Buf    []byte
+}
+
+// Event says what a Completion reports.
+type Event uint8
+
+// The events.
+const (
+	// Done ends the op with this Tag. Err is the endpoint's answer, if it was
+	// an error, and wraps a syscall.Errno; the link is still good.
+	Done Event = iota
+	// Sent says that a Read or Write has left for an NBD server. It is a hint,
+	// which an engine may leave out, and never follows the op's Done.
+	Sent
+	// Connected starts a generation, and carries Info.
+	Connected
+	// Lost ends a generation or a failed Connect, and carries the cause in Err.
+	// It stands for every op of the side that is not Done, those submitted
+	// since the failure included: none will complete, and the kernel has given
+	// back all their buffers. The side takes only Connect afterwards.
+	Lost
+)
+
+// Completion is one result. Extents is valid until the next Wait.
+type Completion struct {
+	Event Event
+	Side  Side
+	Tag   uint64
+	Err   error
+	// Short counts the bytes that a Read of a stream lacks because it ended.
+	Short int64
+	// Extents answers Allocation and Dirty. They start at the op's Offset, never
+	// run past its end, and may stop short of it. There is at least one and at
+	// most MaxExtents, and neighbours differ in Empty.
+	Extents []Extent
+	Info    *Info
+}
+
+// MaxExtents bounds Completion.Extents.
+const MaxExtents = 16384
+
+// Extent is a run of bytes. Empty means reads as zero for Allocation, and
+// unmarked for Dirty.
+type Extent struct {
+	Length int64
+	Empty  bool
+}
+
+// Medium is what an endpoint turned out to be.
+type Medium uint8
+
+// The media.
+const (
+	Export Medium = iota // an NBD export
+	File                 // a regular file
+	Device               // a block device
+	Stream               // a pipe: ops run in the order submitted, at ascending offsets
+	Null                 // discards writes
+)
+
+// Info describes one generation of an endpoint.
+type Info struct {
+	Medium Medium
+	// Size is -1 for Stream and Null, and 0 for a Missing file.
+	Size int64
+	// ID is equal for two endpoints that are the same disk by different paths,
+	// and empty where that cannot be told.
+	ID      string
+	Missing bool // a destination file that Resize would create
+
+	MinBlock       int64 // a power of two up to 64 KiB; 1 for all but exports
+	PreferredBlock int64
+	MaxRequest     int64 // longest Read or Write
+	MaxSpan        int64 // longest Zero, Allocation or Dirty
+
+	ReadOnly   bool
+	CanFlush   bool // true also for Stream and Null, where a flush has nothing to do
+	CanFUA     bool
+	CanZero    bool
+	CanExtents bool
+	// CanOffload marks a file on a filesystem where Clone saves moving the data.
+	CanOffload bool
+
+	Engine      string        // "uring" or "portable"
+	Connections int           // at the start; see Health
+	RoundTrip   time.Duration // the quickest exchange of the handshake
+}
+
+// Health is the present condition of one side.
+type Health struct {
+	// Quiet is the longest time for which a connection that owes a reply has
+	// moved no byte in either direction. Only exports are ever quiet.
+	Quiet       time.Duration
+	Connections int
+}
+
+// Engine runs operations. Wake may be called from any goroutine, even after
+// Close; the other methods belong to the goroutine that made the engine.
+type Engine interface {
+	// Buffers returns Config.BufferBytes of page-aligned memory outside the Go
+	// heap, untouched until used. Ops may name other memory too.
+	Buffers() []byte
+	// Submit queues ops in order. They reach the kernel no later than the next
+	// Wait. The engine does not keep the slice.
+	Submit(ops []Op)
+	// Wait appends completions to dst. It returns when there is one, when Wake
+	// was called, or when timeout has passed; zero polls.
+	Wait(dst []Completion, timeout time.Duration) []Completion
+	// Health is cheap enough to call on every turn of a loop.
+	Health(side Side) Health
+	Wake()
+	// Close releases idle sides, drops busy ones, and frees the buffers. Its
+	// error is that of a subprocess which did not shut down cleanly.
+	Close() error
+}
