@@ -1,0 +1,158 @@
+package journal
+
+import (
+	"encoding/binary"
+	"slices"
+
+	"github.com/cockroachdb/pebble/v2"
+)
+
+// Each key is one of these bytes and, for the lists, a 64-bit number.
+const (
+	keyBad       = 'b' // + end of a run of bytes
+	keyHistory   = 'h' // + number of a note, modulo maxNotes
+	keyJob       = 'j'
+	keyMarks     = 'm' // + end of a run of blocks
+	keySummary   = 'r'
+	keyStages    = 's'
+	keyTurn      = 't' // + turns since the snapshot of stages
+	keyVerdicts  = 'v' // + end of a run of blocks
+	keyWitnesses = 'w'
+	keySums      = 'x' // + page
+)
+
+// maxTurns bounds the turns that are kept behind the snapshot of stages.
+const maxTurns = 1024
+
+func numbered(buf []byte, prefix byte, n uint64) []byte {
+	return binary.BigEndian.AppendUint64(append(buf[:0], prefix), n)
+}
+
+// Append records events as one atomic batch. They survive a crash only once a
+// later Sync has returned. Transitions are logged as they come; every other
+// event advances the snapshot by its difference.
+func (s *Store) Append(events []Event) error {
+	if err := s.fuse.err(); err != nil || len(events) == 0 {
+		return s.failure(nil)
+	}
+	s.batch.Reset()
+	var seen [Remark + 1]bool
+	for i := range events {
+		e := &events[i]
+		seen[e.Kind] = true
+		if err := s.record(e); err != nil {
+			s.fuse.blow(err) // the state in memory is now ahead of the store
+			return s.failure(nil)
+		}
+		s.state.Apply(e)
+	}
+	if seen[Define] {
+		s.out.job(&s.state.Job)
+		s.set(keyJob)
+	}
+	if seen[Tally] {
+		s.out.summary(&s.state.Summary)
+		s.set(keySummary)
+	}
+	if seen[Attest] || seen[Claim] || seen[Own] {
+		s.out.witnesses(&s.state.Witnesses)
+		s.set(keyWitnesses)
+	}
+	if seen[Confirm] || seen[Keep] || seen[Define] || s.nextTurn-s.firstTurn >= maxTurns {
+		s.snapshotStages()
+	} else if seen[Transition] {
+		s.logTurn(events)
+	}
+	writeTouched(s, keyMarks, &s.state.Marks, (*codec).mark)
+	writeTouched(s, keyVerdicts, &s.state.Verdicts, (*codec).verdict)
+	writeTouched(s, keyBad, &s.state.Bad, (*codec).errno)
+	s.writeSums()
+	s.fuse.blow(s.db.Apply(s.batch, pebble.NoSync))
+	return s.failure(nil)
+}
+
+// record handles the parts of an event that State does not keep, or keeps
+// without their numbers.
+func (s *Store) record(e *Event) error {
+	switch e.Kind {
+	case Claim, Own:
+		for span, mark := range s.state.Marks.Within(e.Span) {
+			if mark.Content != Summed {
+				continue
+			}
+			if err := s.sums.retire(span); err != nil {
+				return err
+			}
+		}
+	case Confirm:
+		return s.sums.put(e.Span.Start, e.Sums)
+	case Remark:
+		fixed(&s.out, &s.nextNote, 8)
+		s.out.note(e.Note)
+		s.setNumbered(keyHistory, s.nextNote%maxNotes)
+		s.nextNote++
+	default:
+	}
+	return nil
+}
+
+func (s *Store) logTurn(events []Event) {
+	fixed(&s.out, &s.nextTurn, 8)
+	for i := range events {
+		if e := &events[i]; e.Kind == Transition {
+			s.out.transition(&e.Span, &e.Stage)
+		}
+	}
+	s.setNumbered(keyTurn, s.nextTurn-s.firstTurn)
+	s.nextTurn++
+}
+
+// snapshotStages drops the logged turns: their keys are used again, and their
+// numbers give away the stale ones meanwhile.
+func (s *Store) snapshotStages() {
+	s.firstTurn = s.nextTurn
+	fixed(&s.out, &s.firstTurn, 8)
+	for span, stage := range s.state.stages.All() {
+		s.out.transition(&span, &stage)
+	}
+	s.set(keyStages)
+}
+
+// writeTouched stores the runs of m that changed since the last call.
+func writeTouched[V comparable](s *Store, prefix byte, m *RangeMap[V], value func(*codec, *V)) {
+	if len(m.touched) == 0 {
+		return
+	}
+	slices.Sort(m.touched)
+	var r run[V]
+	for _, end := range slices.Compact(m.touched) {
+		var ok bool
+		if r, ok = m.runs.Get(end); ok {
+			length := end - r.start
+			s.out.int64s(&length)
+			value(&s.out, &r.value)
+		}
+		s.setNumbered(prefix, uint64(end))
+	}
+	m.touched = m.touched[:0]
+}
+
+func (s *Store) set(prefix byte) {
+	s.key = append(s.key[:0], prefix)
+	s.emit()
+}
+
+func (s *Store) setNumbered(prefix byte, n uint64) {
+	s.key = numbered(s.key, prefix, n)
+	s.emit()
+}
+
+// emit stores the encoded record under s.key; an empty record deletes the key.
+func (s *Store) emit() {
+	if len(s.out.buf) == 0 {
+		s.fuse.blow(s.batch.Delete(s.key, nil))
+	} else {
+		s.fuse.blow(s.batch.Set(s.key, s.out.buf, nil))
+	}
+	s.out = codec{buf: s.out.buf[:0]}
+}
