@@ -1,0 +1,192 @@
+package transport
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"nbdcpy/nbd"
+)
+
+// Endpoint is the address of a disk: an NBD URI, a path, "-", "null:", or a
+// command in brackets. The zero value is no endpoint, and cannot connect.
+type Endpoint struct {
+	form  form
+	words []string
+	uri   nbd.URI
+}
+
+type form uint8
+
+const (
+	formNone form = iota
+	formURI
+	formPath
+	formStandard
+	formNull
+	formCommand
+)
+
+var (
+	schemePattern = regexp.MustCompile(`^\s*([A-Za-z][A-Za-z0-9+._-]*):/`)
+	// slipPattern matches the slips of the finger that would name a new file.
+	slipPattern = regexp.MustCompile(`(?i)^\s*((null?|unix|tcp|json|[nbd]{3}s?(\+\w*)?):|[nbd]{3}s?(\+\w*)?;?//|nbds?\+unix|[a-z]+:$|://)`)
+)
+
+// ParseEndpoint parses one word, or "[", a command with its arguments, and "]".
+// It makes relative paths absolute, except those within a command.
+func ParseEndpoint(words []string) (Endpoint, error) {
+	switch {
+	case len(words) == 0 || words[0] == "":
+		return Endpoint{}, errors.New("the endpoint is empty: give an NBD URI or a path")
+	case slices.ContainsFunc(words, func(w string) bool { return strings.ContainsRune(w, 0) }):
+		return Endpoint{}, errors.New("an endpoint cannot contain a NUL byte")
+	case words[0] == "[":
+		return parseCommand(words)
+	case len(words) > 1, words[0] == "]", strings.HasPrefix(words[0], "[ "):
+		return Endpoint{}, errors.New("an endpoint is one word, or a command between brackets that are words of their own: [ CMD ARGS ]")
+	}
+	word := words[0]
+	switch {
+	case word == "-":
+		return Endpoint{form: formStandard, words: []string{word}}, nil
+	case word == "null:":
+		return Endpoint{form: formNull, words: []string{word}}, nil
+	case nbd.IsURI(word):
+		uri, err := nbd.ParseURI(word)
+		if err == nil {
+			uri, err = uri.Absolute()
+		}
+		if err != nil {
+			return Endpoint{}, err
+		}
+		return Endpoint{form: formURI, words: []string{uri.String()}, uri: uri}, nil
+	}
+	if err := refuseScheme(word); err != nil {
+		return Endpoint{}, err
+	}
+	path, err := absolute(word)
+	if err != nil {
+		return Endpoint{}, fmt.Errorf("cannot resolve %s: %w", printable(word), err)
+	}
+	return Endpoint{form: formPath, words: []string{path}}, nil
+}
+
+func parseCommand(words []string) (Endpoint, error) {
+	switch {
+	case words[len(words)-1] != "]":
+		return Endpoint{}, errors.New("the command has no closing ], which must be a word of its own: [ CMD ARGS ]")
+	case len(words) == 2 || words[1] == "":
+		return Endpoint{}, errors.New("there is no command between the brackets: write, for example, [ qemu-nbd -f qcow2 disk.qcow2 ]")
+	}
+	return Endpoint{form: formCommand, words: slices.Clone(words)}, nil
+}
+
+// refuseScheme keeps what was meant as an address from being taken for a file.
+// It repeats only the scheme, because the rest may hold a password.
+func refuseScheme(word string) error {
+	const forms = "write nbd://HOST[:PORT]/EXPORT, nbd+unix:///EXPORT?socket=PATH or null:, or put ./ before a file's name"
+	match := schemePattern.FindStringSubmatch(word)
+	if match == nil {
+		if slip := slipPattern.FindString(word); slip != "" {
+			return fmt.Errorf("an endpoint cannot start with %q: %s", slip, forms)
+		}
+		return nil
+	}
+	switch scheme := strings.ToLower(match[1]); scheme {
+	case "http", "https", "ftp", "ftps":
+		return fmt.Errorf("%s:// is reached through a server: write [ nbdkit -r curl URL ]", scheme)
+	case "ssh", "sftp", "scp":
+		return fmt.Errorf("%s:// is reached through a server: write [ nbdkit ssh host=HOST PATH ]", scheme)
+	case "iscsi", "rbd", "nfs", "gluster":
+		return fmt.Errorf("%s:// is reached through a server: write [ qemu-nbd -f raw URL ]", scheme)
+	case "file":
+		return errors.New("file:// is not needed: give the path alone")
+	default:
+		return fmt.Errorf("there is no scheme %q: %s", scheme, forms)
+	}
+}
+
+// absolute is filepath.Abs without the cleaning that can change a path's
+// meaning: of ".." behind a symbolic link, and of a final slash.
+func absolute(path string) (string, error) {
+	if !filepath.IsAbs(path) {
+		dir, err := os.Getwd()
+		if err != nil {
+			return "", err
+		}
+		path = dir + "/" + path
+	}
+	if slices.Contains(strings.Split(path, "/"), "..") || strings.HasSuffix(path, "/") || strings.HasSuffix(path, "/.") {
+		return path, nil
+	}
+	return filepath.Clean(path), nil
+}
+
+// Words returns the canonical form, which ParseEndpoint takes back. A URI has
+// lost its password, but a command's arguments are whole: see HasSecret.
+func (e Endpoint) Words() []string { return slices.Clone(e.words) }
+
+// String returns the endpoint for display, escaped and with secrets masked.
+func (e Endpoint) String() string {
+	if e.form != formCommand {
+		return printable(strings.Join(e.words, ""))
+	}
+	shown := make([]string, len(e.words))
+	for i, word := range e.words {
+		word = maskSecrets(word, secretsIn(e.words, i))
+		if word == "" || strings.ContainsAny(word, " '\"") || printable(word) != word {
+			word = strconv.Quote(word)
+		}
+		shown[i] = word
+	}
+	return strings.Join(shown, " ")
+}
+
+// HasSecret reports whether Words holds what looks like a password or a key.
+func (e Endpoint) HasSecret() bool { return e.form == formCommand && len(secretValues(e.words)) > 0 }
+
+// IsCommand reports whether the endpoint is a server to be started.
+func (e Endpoint) IsCommand() bool { return e.form == formCommand }
+
+// Path returns the path of an endpoint that is one, and otherwise "".
+func (e Endpoint) Path() string {
+	if e.form != formPath {
+		return ""
+	}
+	return e.words[0]
+}
+
+// IsStream reports whether the endpoint is "-", or a path that is now a pipe or
+// a character device other than /dev/null.
+func (e Endpoint) IsStream() bool {
+	if e.form == formStandard {
+		return true
+	}
+	info, err := os.Stat(e.Path())
+	if err == nil && info.Mode()&fs.ModeSocket != 0 {
+		return isInherited(e.Path(), unix.Stdin) || isInherited(e.Path(), unix.Stdout)
+	}
+	return err == nil && info.Mode()&(fs.ModeNamedPipe|fs.ModeCharDevice) != 0 && !e.IsNull()
+}
+
+// IsNull reports whether the endpoint is "null:" or /dev/null.
+func (e Endpoint) IsNull() bool {
+	var st unix.Stat_t
+	return e.form == formNull ||
+		unix.Stat(e.Path(), &st) == nil && st.Mode&unix.S_IFMT == unix.S_IFCHR && st.Rdev == unix.Mkdev(1, 3)
+}
+
+// isInherited reports whether path leads to what the descriptor has open.
+func isInherited(path string, fd int) bool {
+	var named, open unix.Stat_t
+	return unix.Stat(path, &named) == nil && unix.Fstat(fd, &open) == nil && named.Dev == open.Dev && named.Ino == open.Ino
+}

@@ -1,0 +1,204 @@
+package transport
+
+import (
+	"errors"
+	"syscall"
+
+	"nbdcpy/nbd"
+)
+
+// export is one generation of links to an NBD server, which fall together.
+type export struct {
+	gen     *generation
+	target  target
+	server  *subprocess // nil unless we started it
+	offered nbd.Export  // on the first link
+	id      string
+
+	links   []*link
+	wanted  int // links, counting the first; falls to 1 as the others are dialled
+	flushes pool[flush]
+	polite  bool // it ended with a goodbye
+}
+
+// flush gathers the replies to one Flush from the links that it went down.
+type flush struct {
+	left int
+	err  error
+	home *pool[flush]
+}
+
+// note takes one link's answer, and returns the first error so far.
+func (f *flush) note(err error) error {
+	if f.err == nil {
+		f.err = err
+	}
+	if f.left--; f.left == 0 {
+		f.home.put(f)
+	}
+	return f.err
+}
+
+func (x *export) start(op *Op) {
+	p, err := x.translate(op)
+	switch {
+	case err != nil, op.Kind == Lock, op.Kind != Flush && p.Length == 0:
+		x.gen.report(Completion{Tag: op.Tag, Err: err})
+	case op.Kind == Flush:
+		x.flush(op, p)
+	default:
+		x.leastLoaded().enqueue(op, p)
+	}
+}
+
+// translate gives the NBD request for op. One that the protocol forbids is
+// refused here, because a server may answer it by hanging up.
+func (x *export) translate(op *Op) (p nbd.Pending, err error) {
+	e := &x.offered
+	length, limit, supported := op.Length, e.MaxSpan, true
+	switch op.Kind {
+	case Read:
+		p.Command, p.Buf, length, limit = nbd.CmdRead, op.Buf, int64(len(op.Buf)), e.MaxPayload
+	case Write:
+		p.Command, length, limit = nbd.CmdWrite, int64(len(op.Buf)), e.MaxPayload
+	case Zero:
+		p.Command, supported = nbd.CmdWriteZeroes, e.CanZero
+		if op.Flags&NoHole != 0 {
+			p.Flags |= nbd.FlagNoHole
+		}
+	case Flush:
+		p.Command, supported = nbd.CmdFlush, e.CanFlush
+	case Allocation:
+		p.Command, supported = nbd.CmdBlockStatus, e.CanExtents
+	case Dirty:
+		p.Command, p.Context, supported = nbd.CmdBlockStatus, nbd.Bitmap, x.target.options.Bitmap != ""
+	case Lock:
+	default:
+		supported = false
+	}
+	changes := op.Kind == Write || op.Kind == Zero
+	if changes && op.Flags&FUA != 0 {
+		p.Flags, supported = p.Flags|nbd.FlagFUA, supported && e.CanFUA
+	}
+	switch {
+	case !supported:
+		return p, errUnsupported
+	case op.Kind == Flush, op.Kind == Lock:
+		return p, nil
+	case changes && e.ReadOnly:
+		return p, markf(syscall.EPERM, "the export is read-only")
+	case op.Offset < 0 || length < 0 || length > e.Size-op.Offset, length == 0 && p.Command == nbd.CmdBlockStatus:
+		return p, markf(syscall.EINVAL, "%d bytes at offset %d are not within the export's %d", length, op.Offset, e.Size)
+	}
+	p.Offset, p.Length = op.Offset, length
+	if !changes && length > 0 {
+		p.Skip = op.Offset & (e.MinBlock - 1)
+		p.Offset -= p.Skip
+		end := op.Offset + length
+		p.Length += p.Skip + min(-end&(e.MinBlock-1), e.Size-end)
+	}
+	if p.Command == nbd.CmdBlockStatus {
+		p.Length = min(p.Length, limit)
+	}
+	if p.Length > limit {
+		return p, markf(syscall.EINVAL, "a request of %d bytes is more than the server's limit of %d", p.Length, limit)
+	}
+	return p, nil
+}
+
+// keepExtents cuts a server's answer down to the range that the op asked about.
+func (r *request) keepExtents(extents []nbd.Extent, minBlock int64) {
+	skip := r.Skip
+	for _, e := range extents {
+		r.extents.add(e.Length-skip, e.Empty)
+		skip = max(skip-e.Length, 0)
+	}
+	if len(r.extents.list) == 0 { // it stopped within the part that was added
+		r.extents.add(minBlock-r.Skip, false)
+	}
+}
+
+func (x *export) leastLoaded() *link {
+	best := x.links[0]
+	for _, l := range x.links[1:] {
+		if l.load < best.load {
+			best = l
+		}
+	}
+	return best
+}
+
+// flush does not lean on CAN_MULTI_CONN's promise that one link flushes for all.
+func (x *export) flush(op *Op, p nbd.Pending) {
+	f := x.flushes.get(func() *flush { return new(flush) })
+	*f = flush{home: &x.flushes}
+	down := func(l *link) {
+		r := l.enqueue(op, p)
+		r.flush, r.covers = f, l.changes
+		f.left++
+	}
+	for _, l := range x.links {
+		if l.changes > l.flushed {
+			down(l)
+		}
+	}
+	if f.left == 0 {
+		down(x.leastLoaded())
+	}
+}
+
+func (x *export) push() (owed bool) {
+	for ; x.wanted > 1; x.wanted-- {
+		x.join()
+	}
+	for _, l := range x.links {
+		if l.owed > 0 {
+			owed = true
+			l.observe()
+		}
+		if x.gen.cause != nil {
+			return false
+		}
+		l.push()
+	}
+	return owed
+}
+
+func (x *export) health() Health {
+	h := Health{Connections: len(x.links)}
+	for _, l := range x.links {
+		h.Quiet = max(h.Quiet, l.quiet())
+	}
+	return h
+}
+
+func (x *export) interrupt(released bool) {
+	x.polite = released
+	for _, l := range x.links {
+		x.polite = x.polite && l.owed == 0
+	}
+	for _, l := range x.links {
+		l.interrupt(x.polite)
+	}
+}
+
+func (x *export) close(cause error) error {
+	for _, l := range x.links {
+		l.wire.close()
+	}
+	switch {
+	case x.server == nil:
+		return cause
+	case !x.polite && (errors.Is(cause, errDropped) || errors.Is(cause, errReleased)):
+		// How it takes being cut off is our doing, not its failure.
+		_ = x.server.stop(dropGrace)
+		return x.server.explain(cause, nil)
+	case !x.polite:
+		return x.server.explain(cause, x.server.stop(dropGrace))
+	}
+	if ending := x.server.stop(releaseGrace); ending != nil {
+		x.gen.side.unclean = x.server.explain(ending, nil)
+		return &markedError{x.gen.side.unclean, cause}
+	}
+	return cause
+}

@@ -1,0 +1,316 @@
+package transport
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"syscall"
+	"time"
+
+	"nbdcpy/nbd"
+)
+
+const (
+	// One send carries at most this much. Two vectors a request keep it within IOV_MAX.
+	maxBatchRequests = 256
+	maxSendBytes     = 4 << 20
+
+	// Whatever follows a payload is received into the staging buffer and copied
+	// from there. Where large payloads are due, only a little of it is offered.
+	stagingBytes      = 128 << 10
+	shortStagingBytes = 512
+	largeReadBytes    = 32 << 10
+
+	// requestCost is a request's weight in bytes, when links are compared.
+	requestCost = 4096
+
+	// A cookie is a serial number, which starts at random, above a slot's index.
+	slotBits = 24
+)
+
+var errHungUp = errors.New("the server closed the connection")
+
+// request is one command on one link.
+type request struct {
+	nbd.Pending
+	kind    Kind
+	tag     uint64
+	payload []byte
+	flush   *flush
+	covers  int64 // of a flush: the link's changes when it was submitted
+
+	slot uint64
+	end  int64 // the position after its last byte in all that the link sends
+	// The reply, kept here until the request is known to be wholly sent.
+	answered bool
+	err      error
+	extents  extentList
+}
+
+func (r *request) cost() int64 { return requestCost + int64(len(r.payload)+len(r.Buf)) }
+
+// link is one connection to an export. A request waits, is staged as bytes, is
+// sent, and is answered; sending and receiving never wait for each other.
+type link struct {
+	gen    *generation
+	export nbd.Export
+	wire   wire
+	parser *nbd.Parser
+
+	slots  []*request
+	spare  pool[request]
+	serial uint64
+
+	waiting queue[*request]
+	unsent  queue[*request] // staged, and not wholly sent
+	headers []byte
+	staged  queue[[]byte]
+	offer   [][]byte // the part of staged that the present send carries
+	// Positions in all that the link sends.
+	stagedEnd, offeredEnd int64
+	counted               traffic
+
+	sending, receiving call
+	direct, staging    []byte
+	listening          bool
+
+	owed, load       int64 // unfinished requests, and their cost
+	reads, readBytes int64 // of those
+	// changes counts answered writes, and flushed those that a flush has covered.
+	changes, flushed int64
+	watch            watch
+}
+
+func newLink(g *generation, s *session) (*link, error) {
+	l := &link{
+		gen: g, export: s.export, parser: nbd.NewParser(s.export, MaxExtents), serial: rand.Uint64(),
+		headers: make([]byte, 0, maxBatchRequests*nbd.MaxRequestSize), staging: make([]byte, stagingBytes),
+	}
+	l.sending, l.receiving = call{owner: g, done: l.sent}, call{owner: g, done: l.received}
+	var err error
+	if r := s.ring(g); r != nil {
+		l.wire, err = newRingWire(r, s.socket, &l.counted)
+	} else {
+		l.wire, err = newPortableWire(s, &l.sending, &l.receiving)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cannot take over the connection: %w", err)
+	}
+	return l, nil
+}
+
+// ring returns the ring that can carry the session, or nil.
+func (s *session) ring(g *generation) *ring {
+	if s.encrypted() {
+		return nil
+	}
+	return g.engine.ring
+}
+
+// enqueue accepts a request, to be sent by the next push.
+func (l *link) enqueue(op *Op, p nbd.Pending) *request {
+	r := l.spare.get(l.newRequest)
+	*r = request{Pending: p, kind: op.Kind, tag: op.Tag, slot: r.slot, extents: r.extents}
+	r.extents.reset(op.Length)
+	l.serial++
+	r.Cookie = l.serial<<slotBits | r.slot
+	if op.Kind == Write {
+		r.payload = op.Buf
+	}
+	if l.owed == 0 {
+		l.watch.moved(l.now())
+	}
+	l.account(r, 1)
+	l.waiting.push(r)
+	return r
+}
+
+func (l *link) newRequest() *request {
+	if len(l.slots) == 1<<slotBits {
+		panic("transport: too many outstanding ops")
+	}
+	r := &request{slot: uint64(len(l.slots))}
+	l.slots = append(l.slots, r)
+	return r
+}
+
+func (l *link) account(r *request, sign int64) {
+	l.owed += sign
+	l.load += sign * r.cost()
+	if r.kind == Read {
+		l.reads += sign
+		l.readBytes += sign * r.Length
+	}
+}
+
+func (l *link) now() time.Duration { return l.gen.engine.clock }
+
+// push keeps one receive outstanding, and one send while there is anything to send.
+func (l *link) push() {
+	if l.offeredEnd == l.counted.sent && l.staged.len()+l.waiting.len() > 0 {
+		l.send()
+	}
+	if !l.listening {
+		l.listening, l.direct = true, l.parser.Direct()
+		staging := l.staging
+		if l.readBytes >= largeReadBytes*max(l.reads, 1) && l.reads*2 >= l.owed {
+			staging = staging[:shortStagingBytes]
+		}
+		l.wire.receive(&l.receiving, l.direct, staging)
+	}
+}
+
+func (l *link) send() {
+	if l.staged.len() == 0 {
+		l.stage()
+	}
+	l.offer = l.offer[:0]
+	room := maxSendBytes
+	for _, b := range l.staged.all() {
+		b = b[:min(len(b), room)]
+		l.offer = append(l.offer, b)
+		l.offeredEnd += int64(len(b))
+		if room -= len(b); room == 0 {
+			break
+		}
+	}
+	l.wire.send(&l.sending, l.offer)
+}
+
+// stage turns waiting requests into bytes. Only now does the parser learn their
+// cookies, so it refuses a reply to any that still waits.
+func (l *link) stage() {
+	headers, from := l.headers, 0
+	for n := 0; n < maxBatchRequests && l.waiting.len() > 0; n++ {
+		size := int64(l.export.RequestSize() + len(l.waiting.all()[0].payload))
+		if n > 0 && l.stagedEnd+size-l.counted.sent > maxSendBytes {
+			break
+		}
+		r := l.waiting.pop()
+		l.parser.Expect(r.Pending)
+		l.unsent.push(r)
+		l.stagedEnd += size
+		r.end = l.stagedEnd
+		if headers = l.export.AppendRequest(headers, r.Request); len(r.payload) > 0 {
+			l.staged.push(headers[from:])
+			l.staged.push(r.payload)
+			from = len(headers)
+		}
+	}
+	if from < len(headers) {
+		l.staged.push(headers[from:])
+	}
+}
+
+// failed ends the generation if c did not work, and reports whether it has ended.
+func (l *link) failed(c *call) bool {
+	switch {
+	case l.gen.cause != nil:
+	case errors.Is(c.err, syscall.EINTR), errors.Is(c.err, syscall.EAGAIN):
+	case c.err != nil:
+		l.gen.end(fmt.Errorf("the connection broke: %w", reason(c.err)))
+	case c.n == 0:
+		l.gen.end(errHungUp)
+	}
+	return l.gen.cause != nil
+}
+
+func (l *link) sent() {
+	if l.failed(&l.sending) {
+		return
+	}
+	l.counted.sent += int64(l.sending.n)
+	l.offeredEnd = l.counted.sent
+	for n := l.sending.n; n > 0; {
+		first := &l.staged.all()[0]
+		taken := min(n, len(*first))
+		if n, *first = n-taken, (*first)[taken:]; len(*first) == 0 {
+			l.staged.pop()
+		}
+	}
+	for l.unsent.len() > 0 && l.unsent.all()[0].end <= l.counted.sent {
+		if r := l.unsent.pop(); r.answered {
+			l.finish(r)
+		} else if r.kind == Read || r.kind == Write {
+			l.gen.report(Completion{Event: Sent, Tag: r.tag})
+		}
+	}
+	if l.watch.suspect != 0 {
+		if l.watch.suspect > l.counted.sent {
+			l.gen.end(errPremature)
+		}
+		l.watch.suspect = 0
+	}
+}
+
+func (l *link) received() {
+	l.listening = false
+	if l.failed(&l.receiving) {
+		return
+	}
+	n := l.receiving.n
+	l.counted.received += int64(n)
+	l.watch.moved(l.now())
+	direct := min(n, len(l.direct))
+	l.handle(l.parser.Advance(direct))
+	for data := l.staging[:n-direct]; len(data) > 0 && l.gen.cause == nil; {
+		used, reply, err := l.parser.Feed(data)
+		data = data[used:]
+		l.handle(reply, err)
+	}
+}
+
+var errPremature = markf(ErrProtocol, "the server reported success for a request that it had not received in full")
+
+func (l *link) handle(reply *nbd.Reply, err error) {
+	if err != nil {
+		l.gen.end(classify(err, true))
+	}
+	if reply == nil {
+		return
+	}
+	r := l.slots[reply.Cookie&(1<<slotBits-1)]
+	r.answered, r.err = true, reply.Err
+	if r.Command == nbd.CmdBlockStatus && r.err == nil {
+		r.keepExtents(reply.Extents, l.export.MinBlock)
+	}
+	switch {
+	case r.end <= l.counted.sent:
+		l.finish(r)
+	case r.err != nil:
+		// The rest is sent all the same, to keep the stream in step.
+	case r.end > l.offeredEnd:
+		l.gen.end(errPremature)
+	default:
+		// The send may be over, and the news of it still on its way.
+		l.watch.suspect, l.watch.suspectSince = max(l.watch.suspect, r.end), l.now()
+	}
+}
+
+// finish ends a request that is both wholly sent and answered.
+func (l *link) finish(r *request) {
+	c := Completion{Tag: r.tag, Err: r.err, Extents: r.extents.list}
+	switch r.kind {
+	case Write, Zero:
+		l.changes++
+	case Flush:
+		if r.err == nil {
+			l.flushed = max(l.flushed, r.covers)
+		}
+		c.Err = r.flush.note(r.err)
+	}
+	if r.flush == nil || r.flush.left == 0 {
+		l.gen.report(c)
+	}
+	l.account(r, -1)
+	r.payload, r.Buf = nil, nil
+	l.spare.put(r)
+}
+
+func (l *link) interrupt(polite bool) {
+	var goodbye []byte
+	if polite {
+		goodbye = l.export.AppendRequest(nil, nbd.Request{Command: nbd.CmdDisconnect})
+	}
+	l.wire.hangUp(goodbye)
+}
