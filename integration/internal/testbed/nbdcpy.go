@@ -1,0 +1,114 @@
+package testbed
+
+import "encoding/json"
+
+// nbdcpy's exit codes.
+const (
+	OK          = 0
+	Refused     = 64
+	Differs     = 65
+	NoJob       = 66
+	Unreachable = 69
+	Busy        = 73
+	Unfinished  = 75
+	Interrupted = 130
+	Terminated  = 143
+)
+
+// Exec starts nbdcpy with exactly these arguments.
+func (b *Bed) Exec(args ...string) *Process {
+	b.Helper()
+	return b.Launch(b.Command(Binary(), args...))
+}
+
+// Start starts a verb of nbdcpy on the Bed's journal.
+func (b *Bed) Start(verb string, args ...string) *Process {
+	b.Helper()
+	words := []string{verb}
+	if b.Journal != "" {
+		words = append(words, "--journal", b.Journal)
+	}
+	return b.Exec(append(words, args...)...)
+}
+
+// Run is Start, and then Expect.
+func (b *Bed) Run(code int, verb string, args ...string) *Process {
+	b.Helper()
+	return b.Start(verb, args...).Expect(code)
+}
+
+// Status is what status --json --map prints.
+type Status struct {
+	Version        int        `json:"version"`
+	Job            string     `json:"job"`
+	Journal        string     `json:"journal"`
+	Pass           int        `json:"pass"`
+	State          string     `json:"state"`
+	Source         Endpoint   `json:"source"`
+	Destination    Endpoint   `json:"destination"`
+	SizeBytes      int64      `json:"size_bytes"`
+	ConfirmedBytes int64      `json:"confirmed_bytes"`
+	ReadBytes      int64      `json:"read_bytes"`
+	WrittenBytes   int64      `json:"written_bytes"`
+	ZeroedBytes    int64      `json:"zeroed_bytes"`
+	ReplayedBytes  int64      `json:"replayed_bytes"`
+	BytesPerSecond float64    `json:"bytes_per_second"`
+	ETASeconds     *float64   `json:"eta_seconds"`
+	Durable        bool       `json:"durable"`
+	Inflight       []Stretch  `json:"inflight"`
+	Bad            []Stretch  `json:"bad"`
+	Error          string     `json:"error"`
+	Confirmed      [][2]int64 `json:"confirmed"` // offset and length
+}
+
+// Endpoint is one side in a Status.
+type Endpoint struct {
+	URI         string `json:"uri"`
+	Engine      string `json:"engine"`
+	Connections int    `json:"connections"`
+	Reconnects  int    `json:"reconnects"`
+}
+
+// Stretch is a range in flight, which has a State, or a bad one, which has an Error.
+type Stretch struct {
+	Offset int64  `json:"offset"`
+	Length int64  `json:"length"`
+	State  string `json:"state"`
+	Error  string `json:"error"`
+}
+
+// Status runs status on the Bed's journal.
+func (b *Bed) Status() Status {
+	b.Helper()
+	return b.decodeStatus(b.Run(OK, "status", "--json", "--map"))
+}
+
+// Await polls the status of the job that p runs until a condition holds, and
+// returns that status. The job need not exist yet.
+func (b *Bed) Await(p *Process, what string, condition func(Status) bool) (status Status) {
+	b.Helper()
+	p.Until(what, func() bool {
+		b.Helper()
+		poll := b.Start("status", "--json", "--map")
+		if poll.Wait() == NoJob {
+			return false
+		}
+		status = b.decodeStatus(poll.Expect(OK))
+		return condition(status)
+	})
+	return status
+}
+
+// AwaitConfirmed waits until the job that p runs has confirmed this many bytes.
+func (b *Bed) AwaitConfirmed(p *Process, bytes int64) Status {
+	b.Helper()
+	return b.Await(p, "bytes to be confirmed", func(s Status) bool { return s.ConfirmedBytes >= bytes })
+}
+
+func (b *Bed) decodeStatus(p *Process) (status Status) {
+	b.Helper()
+	if err := json.Unmarshal([]byte(p.Stdout()), &status); err != nil {
+		b.Fatalf("status: %v in %q", err, p.Stdout())
+	}
+	return status
+}

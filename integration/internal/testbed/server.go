@@ -1,0 +1,142 @@
+package testbed
+
+import (
+	"fmt"
+	"net"
+	"os"
+	"regexp"
+	"slices"
+	"strconv"
+)
+
+// Server is a real NBD server.
+type Server struct {
+	*Process
+	URI string
+	// Socket is the path at which it listens, unless it listens on TCP.
+	Socket string
+
+	pidFile string
+	// prefix chooses the program and its address; args the rest.
+	prefix, args []string
+}
+
+// UnixURI is the URI of the default export at a socket.
+func UnixURI(socket string) string { return "nbd+unix:///?socket=" + socket }
+
+// Nbdkit starts nbdkit on a Unix socket, with any plugin.
+func (b *Bed) Nbdkit(args ...string) *Server {
+	b.Helper()
+	socket, pidFile := b.Path(".sock"), b.Path(".pid")
+	return b.unixServer(socket, pidFile, []string{"nbdkit", "-f", "-U", socket, "-P", pidFile}, args)
+}
+
+// Export serves an image with nbdkit. Options and parameters go in args, in any
+// order: "--filter=error", "error-rate=5%".
+func (b *Bed) Export(image string, args ...string) *Server {
+	b.Helper()
+	return b.Nbdkit(FileArgs(image, args...)...)
+}
+
+// FileArgs are nbdkit's arguments for an image.
+func FileArgs(image string, args ...string) []string {
+	return append([]string{"file", "file=" + image}, args...)
+}
+
+// Source is Export, read-only.
+func (b *Bed) Source(image string, args ...string) *Server {
+	b.Helper()
+	return b.Export(image, append([]string{"-r"}, args...)...)
+}
+
+// Volatile is an Export that loses every unflushed write when it is killed.
+func (b *Bed) Volatile(image string, args ...string) *Server {
+	b.Helper()
+	return b.Export(image, slices.Concat(args, []string{"--filter=cache", "cache=writeback"})...)
+}
+
+// QemuNBD serves an image in a format such as raw or qcow2. Without -t in args
+// it admits one client, and exits after it.
+func (b *Bed) QemuNBD(image, format string, args ...string) *Server {
+	b.Helper()
+	socket, pidFile := b.Path(".sock"), b.Path(".pid")
+	prefix := []string{"qemu-nbd", "-k", socket, "--pid-file", pidFile}
+	return b.unixServer(socket, pidFile, prefix, append([]string{"-f", format, image}, args...))
+}
+
+// NbdkitTCP starts nbdkit on a loopback address: 127.0.0.1 or ::1.
+func (b *Bed) NbdkitTCP(host string, args ...string) *Server {
+	b.Helper()
+	var s *Server
+	for range 5 { // another process may take the port first
+		port, pidFile := b.FreePort(host), b.Path(".pid")
+		s = &Server{URI: "nbd://" + net.JoinHostPort(host, port), pidFile: pidFile, args: args,
+			prefix: []string{"nbdkit", "-f", "-i", host, "-p", port, "-P", pidFile}}
+		if s.launch(b) {
+			return s
+		}
+	}
+	b.Fatalf("nbdkit does not start: %s", s.Output())
+	return nil
+}
+
+// FreePort returns a TCP port that was unused a moment ago.
+func (b *Bed) FreePort(host string) string {
+	b.Helper()
+	listener, err := net.Listen("tcp", net.JoinHostPort(host, "0"))
+	b.Must(err)
+	b.Must(listener.Close())
+	return strconv.Itoa(listener.Addr().(*net.TCPAddr).Port)
+}
+
+// NBDServer serves an image with nbd-server, which takes one client. Settings
+// are lines of its configuration, such as "flush = true".
+func (b *Bed) NBDServer(image string, settings ...string) *Server {
+	b.Helper()
+	socket := b.Path(".sock")
+	config := fmt.Sprintf("[generic]\nunixsock = %s\nallowlist = true\n[disk]\nexportname = %s\n", socket, image)
+	for _, setting := range settings {
+		config += setting + "\n"
+	}
+	p := b.Launch(b.Command("nbd-server", "-d", "-C", b.File(".conf", config)))
+	p.Until("nbd-server to listen", func() bool { return listening(socket) })
+	return &Server{Process: p, URI: "nbd+unix:///disk?socket=" + socket, Socket: socket}
+}
+
+// listening asks the kernel, because a connection would count as the one client.
+func listening(socket string) bool {
+	table, err := os.ReadFile("/proc/net/unix")
+	return err == nil && regexp.MustCompile(`(?m) 00010000 .* `+regexp.QuoteMeta(socket)+`$`).Match(table)
+}
+
+func (b *Bed) unixServer(socket, pidFile string, prefix, args []string) *Server {
+	b.Helper()
+	s := &Server{URI: UnixURI(socket), Socket: socket, pidFile: pidFile, prefix: prefix, args: args}
+	if !s.launch(b) {
+		b.Fatalf("%s does not start: %s", prefix[0], s.Output())
+	}
+	return s
+}
+
+// Restart kills nbdkit or qemu-nbd if it still runs, and starts it at the same
+// address. Any args replace those that it had.
+func (s *Server) Restart(args ...string) {
+	s.bed.Helper()
+	s.Kill()
+	if args != nil {
+		s.args = args
+	}
+	if !s.launch(s.bed) {
+		s.bed.Fatalf("%s does not start again: %s", s.prefix[0], s.Output())
+	}
+}
+
+// launch waits for the pid file, which a server writes once it listens.
+func (s *Server) launch(b *Bed) bool {
+	b.Helper()
+	b.Must(os.RemoveAll(s.pidFile))
+	b.Must(os.RemoveAll(s.Socket))
+	s.Process = b.Launch(b.Command(s.prefix[0], slices.Concat(s.prefix[1:], s.args)...))
+	b.Until(s.prefix[0]+" to listen", func() bool { return Exists(s.pidFile) || !s.Running() })
+	return Exists(s.pidFile)
+}
