@@ -140,7 +140,7 @@ func (e *engine) Wait(dst []Completion, timeout time.Duration) []Completion {
 // tick advances the clock, after a sleep that was to last at most nap.
 func (e *engine) tick(nap time.Duration) time.Time {
 	now := time.Now()
-	e.clock += min(max(now.Sub(e.lastTick)-clockSlack, 0), nap) + min(now.Sub(e.lastTick), clockSlack)
+	e.clock += min(now.Sub(e.lastTick)-nap, clockSlack) + nap
 	e.lastTick = now
 	return now
 }

@@ -11,16 +11,6 @@ import (
 )
 
 const (
-	// One send carries at most this much. Two vectors a request keep it within IOV_MAX.
-	maxBatchRequests = 256
-	maxSendBytes     = 4 << 20
-
-	// Whatever follows a payload is received into the staging buffer and copied
-	// from there. Where large payloads are due, only a little of it is offered.
-	stagingBytes      = 128 << 10
-	shortStagingBytes = 512
-	largeReadBytes    = 32 << 10
-
 	// requestCost is a request's weight in bytes, when links are compared.
 	requestCost = 4096
 
@@ -151,54 +141,8 @@ func (l *link) push() {
 		l.send()
 	}
 	if !l.listening {
-		l.listening, l.direct = true, l.parser.Direct()
-		staging := l.staging
-		if l.readBytes >= largeReadBytes*max(l.reads, 1) && l.reads*2 >= l.owed {
-			staging = staging[:shortStagingBytes]
-		}
-		l.wire.receive(&l.receiving, l.direct, staging)
-	}
-}
-
-func (l *link) send() {
-	if l.staged.len() == 0 {
-		l.stage()
-	}
-	l.offer = l.offer[:0]
-	room := maxSendBytes
-	for _, b := range l.staged.all() {
-		b = b[:min(len(b), room)]
-		l.offer = append(l.offer, b)
-		l.offeredEnd += int64(len(b))
-		if room -= len(b); room == 0 {
-			break
-		}
-	}
-	l.wire.send(&l.sending, l.offer)
-}
-
-// stage turns waiting requests into bytes. Only now does the parser learn their
-// cookies, so it refuses a reply to any that still waits.
-func (l *link) stage() {
-	headers, from := l.headers, 0
-	for n := 0; n < maxBatchRequests && l.waiting.len() > 0; n++ {
-		size := int64(l.export.RequestSize() + len(l.waiting.all()[0].payload))
-		if n > 0 && l.stagedEnd+size-l.counted.sent > maxSendBytes {
-			break
-		}
-		r := l.waiting.pop()
-		l.parser.Expect(r.Pending)
-		l.unsent.push(r)
-		l.stagedEnd += size
-		r.end = l.stagedEnd
-		if headers = l.export.AppendRequest(headers, r.Request); len(r.payload) > 0 {
-			l.staged.push(headers[from:])
-			l.staged.push(r.payload)
-			from = len(headers)
-		}
-	}
-	if from < len(headers) {
-		l.staged.push(headers[from:])
+		l.listening = true
+		l.listen()
 	}
 }
 
@@ -213,78 +157,6 @@ func (l *link) failed(c *call) bool {
 		l.gen.end(errHungUp)
 	}
 	return l.gen.cause != nil
-}
-
-func (l *link) sent() {
-	if l.failed(&l.sending) {
-		return
-	}
-	l.counted.sent += int64(l.sending.n)
-	l.offeredEnd = l.counted.sent
-	for n := l.sending.n; n > 0; {
-		first := &l.staged.all()[0]
-		taken := min(n, len(*first))
-		if n, *first = n-taken, (*first)[taken:]; len(*first) == 0 {
-			l.staged.pop()
-		}
-	}
-	for l.unsent.len() > 0 && l.unsent.all()[0].end <= l.counted.sent {
-		if r := l.unsent.pop(); r.answered {
-			l.finish(r)
-		} else if r.kind == Read || r.kind == Write {
-			l.gen.report(Completion{Event: Sent, Tag: r.tag})
-		}
-	}
-	if l.watch.suspect != 0 {
-		if l.watch.suspect > l.counted.sent {
-			l.gen.end(errPremature)
-		}
-		l.watch.suspect = 0
-	}
-}
-
-func (l *link) received() {
-	l.listening = false
-	if l.failed(&l.receiving) {
-		return
-	}
-	n := l.receiving.n
-	l.counted.received += int64(n)
-	l.watch.moved(l.now())
-	direct := min(n, len(l.direct))
-	l.handle(l.parser.Advance(direct))
-	for data := l.staging[:n-direct]; len(data) > 0 && l.gen.cause == nil; {
-		used, reply, err := l.parser.Feed(data)
-		data = data[used:]
-		l.handle(reply, err)
-	}
-}
-
-var errPremature = markf(ErrProtocol, "the server reported success for a request that it had not received in full")
-
-func (l *link) handle(reply *nbd.Reply, err error) {
-	if err != nil {
-		l.gen.end(classify(err, true))
-	}
-	if reply == nil {
-		return
-	}
-	r := l.slots[reply.Cookie&(1<<slotBits-1)]
-	r.answered, r.err = true, reply.Err
-	if r.Command == nbd.CmdBlockStatus && r.err == nil {
-		r.keepExtents(reply.Extents, l.export.MinBlock)
-	}
-	switch {
-	case r.end <= l.counted.sent:
-		l.finish(r)
-	case r.err != nil:
-		// The rest is sent all the same, to keep the stream in step.
-	case r.end > l.offeredEnd:
-		l.gen.end(errPremature)
-	default:
-		// The send may be over, and the news of it still on its way.
-		l.watch.suspect, l.watch.suspectSince = max(l.watch.suspect, r.end), l.now()
-	}
 }
 
 // finish ends a request that is both wholly sent and answered.

@@ -1,0 +1,92 @@
+package transport
+
+import (
+	"encoding/binary"
+	"io"
+	"net"
+	"sync"
+	"testing"
+
+	"nbdcpy/nbd"
+)
+
+const scriptedSize = 1 << 30
+
+// peer is the server's end of a scripted connection.
+type peer struct {
+	net.Conn
+	index int             // in the order of arrival
+	over  <-chan struct{} // closed when the test ends
+}
+
+// scripted runs script for each client, and hangs up when it returns.
+func scripted(t *testing.T, where string, script func(peer)) string {
+	l, uri := listen(t, where)
+	var running sync.WaitGroup
+	running.Go(func() {
+		for index := 0; ; index++ {
+			conn, err := l.Accept()
+			if err != nil {
+				return
+			}
+			running.Go(func() {
+				script(peer{conn, index, t.Context().Done()})
+				_ = conn.Close()
+			})
+		}
+	})
+	t.Cleanup(func() {
+		_ = l.Close()
+		running.Wait()
+	})
+	return uri
+}
+
+// greet makes an oldstyle handshake that offers flushes and several connections.
+func (p peer) greet(size uint64) {
+	b := binary.BigEndian.AppendUint64([]byte("NBDMAGIC\x00\x00\x42\x02\x81\x86\x12\x53"), size)
+	b = binary.BigEndian.AppendUint32(b, 1|1<<2|1<<8)
+	p.say(append(b, make([]byte, 124)...))
+}
+
+// say ignores errors, which the client's side of the test would show.
+func (p peer) say(b []byte) { _, _ = p.Write(b) }
+
+func (p peer) request() (nbd.Request, error) {
+	var b [28]byte
+	_, err := io.ReadFull(p, b[:])
+	be := binary.BigEndian
+	return nbd.Request{
+		Command: nbd.Command(be.Uint16(b[6:])), Cookie: be.Uint64(b[8:]),
+		Offset: int64(be.Uint64(b[16:])), Length: int64(be.Uint32(b[24:])),
+	}, err
+}
+
+func replyHeader(cookie uint64, errno uint32) []byte {
+	b := binary.BigEndian.AppendUint32([]byte{0x67, 0x44, 0x66, 0x98}, errno)
+	return binary.BigEndian.AppendUint64(b, cookie)
+}
+
+func (p peer) reply(cookie uint64, errno uint32) { p.say(replyHeader(cookie, errno)) }
+
+// answer serves a disk of zeroes, with the errors that decide chooses.
+func (p peer) answer(decide func(nbd.Request) uint32) {
+	for {
+		r, err := p.request()
+		if err != nil {
+			return
+		}
+		if r.Command == nbd.CmdWrite {
+			_, _ = io.CopyN(io.Discard, p, r.Length)
+		}
+		errno := decide(r)
+		if r.Command == nbd.CmdDisconnect {
+			return
+		}
+		if p.reply(r.Cookie, errno); r.Command == nbd.CmdRead && errno == 0 {
+			p.say(make([]byte, r.Length))
+		}
+	}
+}
+
+func succeed(nbd.Request) uint32 { return 0 }
