@@ -1,10 +1,8 @@
 package testbed
 
 import (
-	"fmt"
 	"net"
 	"os"
-	"regexp"
 	"slices"
 	"strconv"
 )
@@ -87,26 +85,6 @@ func (b *Bed) FreePort(host string) string {
 	b.Must(err)
 	b.Must(listener.Close())
 	return strconv.Itoa(listener.Addr().(*net.TCPAddr).Port)
-}
-
-// NBDServer serves an image with nbd-server, which takes one client. Settings
-// are lines of its configuration, such as "flush = true".
-func (b *Bed) NBDServer(image string, settings ...string) *Server {
-	b.Helper()
-	socket := b.Path(".sock")
-	config := fmt.Sprintf("[generic]\nunixsock = %s\nallowlist = true\n[disk]\nexportname = %s\n", socket, image)
-	for _, setting := range settings {
-		config += setting + "\n"
-	}
-	p := b.Launch(b.Command("nbd-server", "-d", "-C", b.File(".conf", config)))
-	p.Until("nbd-server to listen", func() bool { return listening(socket) })
-	return &Server{Process: p, URI: "nbd+unix:///disk?socket=" + socket, Socket: socket}
-}
-
-// listening asks the kernel, because a connection would count as the one client.
-func listening(socket string) bool {
-	table, err := os.ReadFile("/proc/net/unix")
-	return err == nil && regexp.MustCompile(`(?m) 00010000 .* `+regexp.QuoteMeta(socket)+`$`).Match(table)
 }
 
 func (b *Bed) unixServer(socket, pidFile string, prefix, args []string) *Server {
