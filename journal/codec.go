@@ -138,7 +138,6 @@ func (c *codec) transition(span *Span, stage *Stage) {
 func (c *codec) job(j *Job) {
 	c.strings(&j.ID, &j.Dir, &j.Bitmap)
 	c.time(&j.Created)
-	c.time(&j.HoldUntil)
 	c.int64s(&j.Length, &j.BlockSize)
 	fixed(c, &j.Pass, 4)
 	c.bools(&j.Unbounded, &j.Ranged, &j.Prepared, &j.Piped)
@@ -182,9 +181,8 @@ func (c *codec) summary(s *Summary) {
 		c.strings(&s.Links[i].Engine)
 		c.int64s(&s.Links[i].Connections, &s.Links[i].Reconnects)
 	}
-	c.bools(&s.Volatile)
+	c.bools(&s.Volatile, &s.Unsettled)
 	c.strings(&s.Verifying, &s.Error)
-	c.time(&s.QuietAt)
 }
 
 func (c *codec) witnesses(ws *Witnesses) {

@@ -110,8 +110,8 @@ type Summary struct {
 	Verifying string
 	// Error is why the last run failed.
 	Error string
-	// QuietAt is when writes that were abandoned in flight are taken to be dead.
-	QuietAt time.Time
+	// Unsettled is set if a write may have been abandoned in flight, and so may still land.
+	Unsettled bool
 }
 
 // Link is how one side was last reached.

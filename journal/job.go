@@ -34,8 +34,6 @@ type Job struct {
 	Pass uint32
 	// Bitmap names the dirty bitmap that this pass has yet to read to its end.
 	Bitmap string
-	// HoldUntil keeps writes back while ones with other data may still land.
-	HoldUntil time.Time
 	// Options are the command's remembered settings. They mean nothing here.
 	Options map[string]string
 }

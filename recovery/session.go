@@ -1,0 +1,170 @@
+// Package recovery gets from a journal and two disks to the work that remains.
+// Each verb checks the disks, builds a plan, and hands it to the one scheduler.
+package recovery
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"time"
+
+	"nbdcpy/journal"
+	"nbdcpy/scheduler"
+	"nbdcpy/transport"
+)
+
+// ErrRefused marks a request that was turned down before anything was written.
+var ErrRefused = errors.New("refused")
+
+const (
+	src = transport.Source
+	dst = transport.Destination
+)
+
+// Config is what a Session runs on. The caller closes the engine and the folder,
+// after the session.
+type Config struct {
+	Engine transport.Engine
+	Folder *journal.Folder
+	Tuning scheduler.Tuning
+	// ConnectWithin bounds the first connection of a job that already exists;
+	// 0 is for ever.
+	ConnectWithin time.Duration
+	// Noted hears each line of history as it happens, on the engine's goroutine.
+	Noted func(journal.Note)
+	// Connected is called once, when the disks are reached and checked and the
+	// job is in the journal.
+	Connected func()
+	// Now and Spawn replace time.Now and the go statement, for simulation.
+	Now   func() time.Time
+	Spawn func(func())
+}
+
+// Session is one process's work on one job. Start or Attach comes first; the
+// verbs can then be chained on the same connections. These belong to the
+// engine's goroutine. Stop, SetRate, Submit, Progress and State belong to any.
+type Session struct {
+	config Config
+	loop   *scheduler.Loop
+	store  *journal.Store
+	// job may be ahead of the journal: a moved server is recorded only once it
+	// has passed its checks.
+	job       journal.Job
+	connected bool
+	locked    bool
+	fresh     bool // Start made the job, and has checked both disks
+	blank     bool // this session emptied the destination file
+}
+
+// NewSession returns a session that has no job yet.
+func NewSession(config Config) *Session {
+	if config.Now == nil {
+		config.Now = time.Now
+	}
+	if config.Spawn == nil {
+		config.Spawn = func(f func()) { go f() }
+	}
+	return &Session{config: config, loop: scheduler.NewLoop(scheduler.Config{
+		Engine: config.Engine, Tuning: config.Tuning, Noted: config.Noted, Now: config.Now, Spawn: config.Spawn,
+	})}
+}
+
+// Attach takes over the store of an existing job. job is the store's, with any
+// changes to its disks' words and names and to its options.
+func (s *Session) Attach(store *journal.Store, job journal.Job) {
+	s.store, s.job = store, job
+	s.loop.Attach(store)
+}
+
+// Stop makes the running verb checkpoint and return scheduler.ErrStopped.
+func (s *Session) Stop() { s.loop.Stop() }
+
+// SetRate changes the cap on payload bytes a second; 0 lifts it.
+func (s *Session) SetRate(bytesPerSecond int64) { s.loop.SetRate(bytesPerSecond) }
+
+// Submit hands Serve a client's request.
+func (s *Session) Submit(r *scheduler.Request) { s.loop.Submit(r) }
+
+// Progress returns how the running verb is doing.
+func (s *Session) Progress() scheduler.Progress { return s.loop.Progress() }
+
+// State returns the job as far as the journal has synced it, or nil if there is
+// none yet. The caller must not change it.
+func (s *Session) State() *journal.State { return s.loop.State() }
+
+// Close closes the journal.
+func (s *Session) Close() error {
+	if s.store == nil {
+		return nil
+	}
+	return s.store.Close()
+}
+
+func refuse(format string, args ...any) error {
+	return scheduler.Classify(ErrRefused, fmt.Errorf(format, args...))
+}
+
+// reclassify gives an error's text another class, in place of its own.
+func reclassify(class, err error) error { return scheduler.Classify(class, errors.New(err.Error())) }
+
+// run carries out a plan on a job that exists, where a side that cannot be
+// reached leaves the job unfinished.
+func (s *Session) run(plan scheduler.Plan) error {
+	err := s.loop.Run(plan)
+	switch {
+	case !errors.Is(err, scheduler.ErrUnreachable) || errors.Is(err, transport.ErrBusy):
+		return err
+	case errors.Is(err, fs.ErrNotExist) && errors.Is(err, transport.ErrUnusable):
+		return reclassify(scheduler.ErrDiffers, err)
+	case errors.Is(err, transport.ErrUnusable) && !s.connected:
+		return reclassify(ErrRefused, err)
+	}
+	return reclassify(scheduler.ErrUnfinished, err)
+}
+
+func (s *Session) define() journal.Event {
+	job := s.job
+	return journal.Event{Kind: journal.Define, Job: &job}
+}
+
+func (s *Session) note(topic, format string, args ...any) journal.Event {
+	return journal.Event{Kind: journal.Remark, Note: &journal.Note{Time: s.config.Now(), Topic: topic, Text: fmt.Sprintf(format, args...)}}
+}
+
+// tally returns an event that changes the job's summary.
+func (s *Session) tally(change func(*journal.Summary)) journal.Event {
+	summary := s.store.State().Summary
+	change(&summary)
+	return journal.Event{Kind: journal.Tally, Summary: &summary}
+}
+
+func (s *Session) announce() {
+	if !s.connected && s.config.Connected != nil {
+		s.config.Connected()
+	}
+	s.connected = true
+}
+
+// conclude records how a verb ended, and returns its error.
+func (s *Session) conclude(err error) error {
+	var events []journal.Event
+	switch {
+	case errors.Is(err, journal.ErrStorage), errors.Is(err, journal.ErrDamaged), errors.Is(err, ErrRefused), errors.Is(err, transport.ErrBusy):
+		return err
+	case err == nil:
+		return nil
+	case errors.Is(err, scheduler.ErrStopped) && !errors.Is(err, scheduler.ErrUnfinished):
+		events = append(events, s.note("stopped", "stopped on request"))
+	default:
+		events = append(events, s.note("failed", "%v", err))
+		if !s.store.State().Complete() {
+			events = append(events, s.tally(func(summary *journal.Summary) { summary.Error = err.Error() }))
+		}
+	}
+	// The verb's own error says more than a failure to record it.
+	_ = s.loop.Append(events...)
+	if s.job.Piped && errors.Is(err, scheduler.ErrUnfinished) {
+		return errors.New(err.Error())
+	}
+	return err
+}

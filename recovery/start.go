@@ -1,0 +1,232 @@
+package recovery
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"sync"
+	"time"
+
+	"nbdcpy/journal"
+	"nbdcpy/scheduler"
+	"nbdcpy/transport"
+)
+
+// Spec describes a new job.
+type Spec struct {
+	// Job needs its ID, Dir, Options, BlockSize and Ranged, and each disk's
+	// Words, Name and Offset.
+	Job journal.Job
+	// Length is that of the range, or -1 for all up to the source's end.
+	Length int64
+	// Shard picks one of Shards parts of the range, unless Shards is 0.
+	Shard, Shards int64
+	NoClobber     bool
+	// Approve, if set, sees the job with its final range just before it is
+	// recorded, and may refuse it.
+	Approve func(*journal.Job) error
+}
+
+const (
+	// connectWithin leaves room for the process to start and end within 5 s.
+	connectWithin = 4500 * time.Millisecond
+	clobberBytes  = 1 << 20
+	// maxLength keeps every offset and its block clear of overflow.
+	maxLength = math.MaxInt64 - 4*journal.BlockSize
+)
+
+// Start makes a new job in place of whatever the folder holds. If it refuses or
+// cannot connect, no disk and no earlier job has changed.
+func (s *Session) Start(spec Spec) error {
+	// The store is made while the handshakes run, unless that would delete a job
+	// which a refusal must leave alone.
+	create, early := sync.OnceValues(s.config.Folder.Create), !s.config.Folder.HasJob()
+	if early {
+		s.config.Spawn(func() { _, _ = create() }) // the second call collects the result
+	}
+	events, err := s.examine(spec)
+	// A store that was made for nothing still has to be closed.
+	if err == nil || early {
+		var failure error
+		if s.store, failure = create(); err == nil {
+			err = failure
+		}
+	}
+	if err != nil {
+		return err
+	}
+	s.loop.Attach(s.store)
+	s.locked, s.fresh = true, true
+	return s.conclude(s.begin(append(events, s.note("started", "started a job of %s", s.describe()))...))
+}
+
+// examine connects, settles the job's range, and returns warnings about it.
+func (s *Session) examine(spec Spec) ([]journal.Event, error) {
+	prepare := scheduler.Plan{Sides: [2]scheduler.Scrutiny{scheduler.AnyDisk, scheduler.AnyDisk}, ConnectWithin: connectWithin}
+	if err := s.loop.Run(prepare); err != nil {
+		return nil, asRefusal(err)
+	}
+	from, to := s.loop.Info(src), s.loop.Info(dst)
+	s.job = spec.Job
+	s.job.Created, s.job.Pass = s.config.Now(), 1
+	s.job.Piped = from.Medium == transport.Stream || to.Medium == transport.Stream
+	s.job.Disks[src].Size, s.job.Disks[dst].Size = from.Size, to.Size
+	s.job.Prepared = to.Medium != transport.File
+	if err := s.settleRange(spec, from, to); err != nil {
+		return nil, err
+	}
+	if err := s.vet(spec, from, to); err != nil {
+		return nil, err
+	}
+
+	header, head := make([]byte, 8), []byte(nil)
+	prepare.Chores = []transport.Op{s.lock()}
+	if from.Medium == transport.File && from.Size >= int64(len(header)) {
+		prepare.Chores = append(prepare.Chores, read(src, 0, header))
+	}
+	if spec.NoClobber && to.Medium != transport.File && to.Size > 0 {
+		// Each shard looks at its own range, since the others may have begun.
+		start, length := s.job.Disks[dst].Offset, to.Size
+		if s.job.Ranged {
+			length = min(s.job.Length, to.Size-start)
+		}
+		if head = make([]byte, min(clobberBytes, length)); len(head) > 0 {
+			prepare.Chores = append(prepare.Chores, read(dst, start, head))
+		}
+	}
+	if err := s.loop.Run(prepare); err != nil {
+		return nil, asRefusal(err)
+	}
+	if slices.ContainsFunc(head, func(b byte) bool { return b != 0 }) {
+		return nil, refuse("the destination holds data in its first MiB, and --no-clobber is set")
+	}
+	if spec.Approve != nil {
+		if err := spec.Approve(&s.job); err != nil {
+			return nil, err
+		}
+	}
+	return s.warnings(header), nil
+}
+
+func (s *Session) describe() string {
+	if s.job.Unbounded {
+		return "unknown size"
+	}
+	return fmt.Sprintf("%d bytes", s.job.Length)
+}
+
+func read(side transport.Side, offset int64, buf []byte) transport.Op {
+	return transport.Op{Kind: transport.Read, Side: side, Offset: offset, Length: int64(len(buf)), Buf: buf}
+}
+
+// asRefusal classifies a failure from before there is a job to resume.
+func asRefusal(err error) error {
+	switch {
+	case errors.Is(err, transport.ErrBusy), errors.Is(err, scheduler.ErrStopped):
+		return err
+	case errors.Is(err, transport.ErrUnusable):
+		return reclassify(ErrRefused, err)
+	}
+	return reclassify(scheduler.ErrUnreachable, err)
+}
+
+// settleRange sets the job's offsets and length, and the size that a
+// destination file is to have.
+func (s *Session) settleRange(spec Spec, from, to transport.Info) error {
+	job := &s.job
+	source, destination := &job.Disks[src], &job.Disks[dst]
+	room := maxLength - max(source.Offset, destination.Offset)
+	if to.Medium == transport.Export || to.Medium == transport.Device {
+		room = to.Size - destination.Offset
+	}
+	job.Length = spec.Length
+	switch {
+	case from.Size >= 0 && source.Offset > from.Size:
+		return refuse("the source has %d bytes, so offset %d is past its end", from.Size, source.Offset)
+	case from.Size >= 0 && spec.Length > from.Size-source.Offset:
+		return refuse("the source has %d bytes, so %d bytes from offset %d run past its end", from.Size, spec.Length, source.Offset)
+	case to.Medium == transport.Stream && destination.Offset > 0, to.Medium == transport.Stream && spec.Shards > 0:
+		return refuse("a pipe as destination takes neither an offset nor shards")
+	case room < 0:
+		return refuse("the destination is too small: offset %d is past its end", destination.Offset)
+	case spec.Length >= 0:
+	case from.Size >= 0:
+		job.Length = from.Size - source.Offset
+	case spec.Shards > 0:
+		return refuse("shards need a source of known size, or --length")
+	default:
+		job.Length, job.Unbounded = min(room+1, maxLength), true
+		return nil
+	}
+	if job.Length > room && to.Medium != transport.Export && to.Medium != transport.Device {
+		return refuse("the range of %d bytes is too large", job.Length)
+	}
+	if job.Length > min(room, maxLength) {
+		return refuse("the destination is too small: it has %d bytes, and the copy needs %d", to.Size, destination.Offset+job.Length)
+	}
+	if to.Medium == transport.File {
+		destination.Size = destination.Offset + job.Length
+	}
+	if spec.Shards > 0 {
+		s.narrowToShard(spec.Shard, spec.Shards)
+	}
+	return nil
+}
+
+// narrowToShard cuts on the destination's grid of blocks, so that no two shards
+// write to the same one.
+func (s *Session) narrowToShard(shard, shards int64) {
+	blocks := s.job.Blocks().End
+	cut := func(i int64) int64 { return blocks/shards*i + min(i, blocks%shards) }
+	mine := s.job.Bytes(journal.Span{Start: cut(shard), End: cut(shard + 1)})
+	s.job.Disks[src].Offset += mine.Start
+	s.job.Disks[dst].Offset += mine.Start
+	s.job.Length = mine.Len()
+}
+
+func (s *Session) vet(spec Spec, from, to transport.Info) error {
+	switch {
+	case spec.NoClobber && to.Medium == transport.File && !to.Missing:
+		return refuse("the destination file exists, and --no-clobber is set")
+	case s.config.Tuning.Offload == scheduler.OffloadAlways && (from.Medium != transport.File || to.Medium != transport.File):
+		return refuse("--offload always needs a regular file on both sides")
+	}
+	return s.vetForWriting(true)
+}
+
+// vetForWriting refuses a destination that cannot or must not be written.
+func (s *Session) vetForWriting(withSource bool) error {
+	from, to := s.loop.Info(src), s.loop.Info(dst)
+	if to.ReadOnly {
+		return refuse("the destination is read-only")
+	}
+	apart := max(s.job.Disks[src].Offset, s.job.Disks[dst].Offset) - min(s.job.Disks[src].Offset, s.job.Disks[dst].Offset)
+	if withSource && from.ID != "" && from.ID == to.ID && (!s.job.Ranged || apart < s.job.Length) {
+		return refuse("the source and the destination are the same disk")
+	}
+	return nil
+}
+
+var containers = []struct{ magic, name, format string }{
+	{"QFI\xfb", "qcow2", "qcow2"},
+	{"KDMV", "VMDK", "vmdk"},
+	{"# Disk D", "VMDK", "vmdk"},
+	{"vhdxfile", "VHDX", "vhdx"},
+}
+
+func (s *Session) warnings(header []byte) []journal.Event {
+	var events []journal.Event
+	for _, c := range containers {
+		if bytes.HasPrefix(header, []byte(c.magic)) {
+			events = append(events, s.note("warning",
+				"the source begins like a %s image, and is copied as bytes; to copy the disk inside it, give the source as [ qemu-nbd -r -f %s FILE ]",
+				c.name, c.format))
+		}
+	}
+	if s.job.Piped {
+		events = append(events, s.note("warning", "a copy through a pipe cannot be resumed"))
+	}
+	return events
+}

@@ -1,0 +1,90 @@
+package recovery
+
+import (
+	"nbdcpy/journal"
+	"nbdcpy/scheduler"
+	"nbdcpy/transport"
+)
+
+// Sync starts a new pass over a source that may have changed, and copies it.
+// With a bitmap, which the engine must have too, it reads only the blocks that
+// the bitmap marks or that the last pass did not confirm.
+func (s *Session) Sync(bitmap string) error {
+	if err := s.newPass(bitmap); err != nil {
+		return s.conclude(err)
+	}
+	return s.conclude(s.copyPass())
+}
+
+// refuseRewriting says why the source must not be copied over the destination again.
+func (s *Session) refuseRewriting() error {
+	switch {
+	case s.store.State().BytesWith(journal.Foreign) > 0:
+		return refuse("clients have written to the destination, so the source is no longer its original")
+	case s.job.Piped:
+		return refuse("this job went through a pipe, which cannot be read or written again")
+	}
+	return nil
+}
+
+func (s *Session) newPass(bitmap string) error {
+	if err := s.refuseRewriting(); err != nil {
+		return err
+	}
+	if err := s.prepare([2]scheduler.Scrutiny{scheduler.AnyDisk, scheduler.ByWitnessesAlone}, true); err != nil {
+		return err
+	}
+	state, job := s.store.State(), s.job
+	from, to := s.loop.Info(src), s.loop.Info(dst)
+	if !job.Ranged {
+		job.Length = from.Size
+	}
+	needed := job.Disks[dst].Offset + job.Length
+	switch {
+	case from.Size < job.Disks[src].Size:
+		return refuse("the source has shrunk from %d to %d bytes; copy it as a new job", job.Disks[src].Size, from.Size)
+	case bitmap != "" && from.Medium != transport.Export:
+		return refuse("only an NBD server has dirty bitmaps, and the source is not one")
+	case to.Medium == transport.File:
+		job.Prepared = job.Prepared && (to.Size == needed || job.Ranged)
+	case to.Size >= 0 && to.Size < needed, job.Length > maxLength:
+		return refuse("the source has grown to %d bytes, and the destination has only %d", from.Size, to.Size)
+	default:
+		job.Disks[dst].Size = to.Size
+	}
+	job.Disks[src].Size, job.Bitmap = from.Size, bitmap
+	job.Pass++
+
+	// What the destination holds is in doubt where a verification found damage,
+	// and in a last block that has grown.
+	var events []journal.Event
+	for blocks, verdict := range state.Verdicts.All() {
+		if verdict == journal.Damaged {
+			events = append(events, journal.Event{Kind: journal.Claim, Span: blocks})
+		}
+	}
+	if end := s.job.Blocks().End; job.Length > s.job.Length && s.job.Origin(end) > s.job.Length {
+		events = append(events, journal.Event{Kind: journal.Claim, Span: journal.Span{Start: end - 1, End: end}})
+	}
+	s.job = job
+	return s.begin(append(events,
+		s.tally(func(summary *journal.Summary) {
+			*summary = journal.Summary{Links: summary.Links, Volatile: summary.Volatile, Unsettled: summary.Unsettled}
+		}),
+		s.note("started", "started pass %d", job.Pass),
+	)...)
+}
+
+// survey confirms, without reading them, the blocks that the last pass
+// confirmed and the bitmap leaves unmarked. The rest stays owed.
+func (s *Session) survey() error {
+	last := s.job.Pass - 1
+	plan := s.plan(scheduler.Survey, s.store.State(), func(mark journal.Mark) bool {
+		return mark.Content > journal.Uncertain && mark.Pass == last
+	})
+	if err := s.run(plan); err != nil {
+		return err
+	}
+	s.job.Bitmap = ""
+	return s.loop.Append(s.define())
+}

@@ -1,0 +1,247 @@
+package scheduler
+
+import (
+	"math"
+	"slices"
+	"time"
+
+	"nbdcpy/journal"
+	"nbdcpy/transport"
+)
+
+const (
+	autoRequests     = 256 // on each connection
+	strainedRequests = 4
+)
+
+// enqueue adds a part to a slot.
+func (m *machine) enqueue(s *slot, kind transport.Kind, bytes journal.Span) *part {
+	p := m.table.newPart(s, kind, bytes)
+	m.links[s.side].push(p)
+	return p
+}
+
+func (l *link) push(p *part) {
+	if p.slot.urgent {
+		l.urgent = append(l.urgent, p)
+	} else {
+		l.queue = append(l.queue, p)
+	}
+}
+
+// expedite moves a slot ahead of the background work.
+func (m *machine) expedite(s *slot) {
+	s.urgent = true
+	l := &m.links[s.side]
+	l.queue = slices.DeleteFunc(l.queue, func(p *part) bool {
+		if p.slot == s {
+			l.urgent = append(l.urgent, p)
+		}
+		return p.slot == s
+	})
+}
+
+// issue turns a link's queued parts into operations, as far as its limits allow.
+func (m *machine) issue(l *link) {
+	switch l.state {
+	case checking:
+		l.urgent = slices.DeleteFunc(l.urgent, func(p *part) bool { return p.slot.task == taskWitness && m.issuePart(l, p) })
+	case ready:
+		for _, queue := range [...]*[]*part{&l.urgent, &l.queue} {
+			n := 0
+			for n < len(*queue) && m.issuePart(l, (*queue)[n]) {
+				n++
+			}
+			*queue = slices.Delete(*queue, 0, n)
+		}
+	default:
+	}
+}
+
+// issuePart issues as much of p as it may, and reports whether that was all.
+func (m *machine) issuePart(l *link, p *part) bool {
+	for l.outstanding < m.requestLimit(l) {
+		if p.metered && !p.slot.urgent && !m.meter.open() {
+			m.gauges.throttled = true
+			m.reached(m.meter.opensAt())
+			return false
+		}
+		n := m.longest(l, p)
+		if p.bytes.Len() <= n {
+			m.submit(l, p)
+			return true
+		}
+		m.submit(l, m.table.cut(p, n))
+	}
+	return false
+}
+
+func (m *machine) requestLimit(l *link) int {
+	limit := m.tuning.Requests
+	if limit == 0 {
+		limit = autoRequests
+	}
+	if l.strain > strained && l.state == ready {
+		return min(limit, strainedRequests)
+	}
+	return limit * int(max(m.summary.Links[l.side].Connections, 1))
+}
+
+// longest returns how much of p one request may carry. The cut falls on a
+// multiple of the server's minimum block.
+func (m *machine) longest(l *link, p *part) int64 {
+	var limit int64
+	switch p.kind {
+	case transport.Read, transport.Write:
+		limit = l.info.MaxRequest
+		for _, bound := range [...]int64{m.tuning.RequestSize, l.maxRequest} {
+			if bound > 0 {
+				limit = min(limit, bound)
+			}
+		}
+		if l.strain > strained && m.plan.Mode != Prepare {
+			limit = min(limit, max(m.job.BlockSize>>(3*(l.strain-strained)), pageSize))
+		}
+		if p.metered && !p.slot.urgent {
+			limit = min(limit, m.meter.portion())
+		}
+	case transport.Zero:
+		limit = l.info.MaxSpan
+	default:
+		return math.MaxInt64
+	}
+	unit := l.info.MinBlock
+	if limit >= pageSize {
+		unit = max(unit, pageSize)
+	}
+	return max(limit&^(unit-1), unit) - m.diskOffset(p)&(l.info.MinBlock-1)
+}
+
+func (m *machine) diskOffset(p *part) int64 {
+	if p.slot.task == taskChore {
+		return p.bytes.Start
+	}
+	return p.bytes.Start + m.job.Disks[p.slot.side].Offset
+}
+
+func (m *machine) submit(l *link, p *part) {
+	s := p.slot
+	p.tag += 1 << 32
+	op := transport.Op{Kind: p.kind, Side: l.side, Flags: p.flags, Tag: p.tag, Offset: m.diskOffset(p), Length: p.bytes.Len()}
+	switch p.kind {
+	case transport.Read, transport.Write:
+		op.Buf = s.at(p.bytes)
+	case transport.Clone:
+		op.From = p.bytes.Start + m.job.Disks[transport.Source].Offset
+	case transport.Flush:
+		op.Offset = 0
+	default:
+	}
+	if changes(p.kind) {
+		invariant(s.gate <= m.synced, "a write follows its durable claim")
+		m.transition(s, journal.Writing)
+	} else if s.phase == filling {
+		m.transition(s, journal.Requesting)
+	}
+	if p.metered {
+		m.meter.charge(p.bytes.Len())
+	}
+	p.outstanding, p.time = true, m.now
+	l.outstanding++
+	l.patience.owed[p.kind]++
+	m.out.ops = append(m.out.ops, op)
+}
+
+// changes reports whether an operation of this kind changes the destination's bytes.
+func changes(kind transport.Kind) bool {
+	return kind == transport.Write || kind == transport.Zero || kind == transport.Clone
+}
+
+func (m *machine) sent(p *part) {
+	if changes(p.kind) {
+		m.transition(p.slot, journal.Confirming)
+	} else if p.slot.phase == filling {
+		m.transition(p.slot, journal.Reading)
+	}
+}
+
+func (m *machine) transition(s *slot, stage journal.Stage) {
+	if s.holdsBlocks() && s.fate == proceed && s.stage != stage && m.plan.Mode.writes() {
+		s.stage = stage
+		m.emit(journal.Event{Kind: journal.Transition, Span: s.blocks, Stage: stage})
+	}
+}
+
+// answered handles the end of an operation.
+func (m *machine) answered(l *link, p *part, c *transport.Completion) {
+	s, latency := p.slot, m.now.Sub(p.time)
+	p.outstanding = false
+	l.outstanding--
+	l.patience.owed[p.kind]--
+	if c.Err != nil {
+		m.failed(l, p, c.Err)
+		return
+	}
+	if s.task != taskWitness {
+		l.patience.answered(p.kind, latency, m.tuning.Timeout)
+	}
+	if s.fate == proceed {
+		m.succeeded(l, p, c, latency)
+	}
+	m.retire(p)
+}
+
+func (m *machine) succeeded(l *link, p *part, c *transport.Completion, latency time.Duration) {
+	s, n := p.slot, p.bytes.Len()-c.Short
+	if p.metered {
+		m.gauges.movedBytes += n
+	}
+	switch p.kind {
+	case transport.Read:
+		m.readSucceeded(l, p)
+		if !s.holdsBlocks() || s.phase > filling {
+			return
+		}
+		if l == m.src && m.plan.Mode.writes() {
+			m.summary.ReadBytes += n
+		}
+		if l == m.src || !m.plan.Mode.writes() {
+			l.progressed()
+		}
+		if c.Short > 0 {
+			m.streamEnded(p.bytes.Start + n)
+		}
+	case transport.Allocation, transport.Dirty:
+		m.learn(l, s, c.Extents)
+	case transport.Zero:
+		m.summary.ZeroedBytes += n
+		if s.task == taskZero {
+			l.paceZeroes(s.blocks.Len(), latency)
+		}
+	case transport.Write, transport.Clone:
+		m.summary.WrittenBytes += n
+	default:
+	}
+	if changes(p.kind) {
+		l.triage.writes++
+		if p.flags&transport.FUA != 0 && s.task == taskBlock {
+			s.durable.add(p.bytes.Start-s.origin, p.bytes.End-s.origin)
+			l.progressed()
+		}
+	}
+}
+
+// runChores starts the next chore once the last is done.
+func (m *machine) runChores() {
+	if m.chore == len(m.plan.Chores) || m.table.count[taskChore] > 0 || !m.allReady() {
+		return
+	}
+	op := m.plan.Chores[m.chore]
+	s := m.table.open(taskChore, op.Side)
+	s.buf, s.origin = op.Buf, op.Offset
+	m.enqueue(s, op.Kind, journal.Span{Start: op.Offset, End: op.Offset + op.Length}).flags = op.Flags
+}
+
+func (m *machine) allReady() bool {
+	return (!m.src.needed || m.src.state == ready) && (!m.dst.needed || m.dst.state == ready)
+}

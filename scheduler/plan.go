@@ -1,0 +1,111 @@
+// Package scheduler decides what happens next in a copy. Its machine takes
+// completions and the time, and returns events and operations; it has no clock,
+// goroutine or system call of its own. Loop drives it.
+package scheduler
+
+import (
+	"time"
+
+	"nbdcpy/journal"
+	"nbdcpy/transport"
+)
+
+// Mode is what a Plan does to each of its blocks.
+type Mode uint8
+
+// The modes.
+const (
+	// Prepare has no blocks: it connects, checks the disks and runs the chores.
+	Prepare Mode = iota
+	// Copy makes the destination match the source. Where an earlier pass left a
+	// checksum that the source still has, it writes nothing.
+	Copy
+	// Serve is Copy with clients. It goes on until it is stopped.
+	Serve
+	// Survey keeps the blocks that the source's dirty bitmap leaves unmarked.
+	Survey
+	// Verify checks the destination against the checksums, and against the
+	// source where there are none.
+	Verify
+	// Compare checks the destination against the source.
+	Compare
+	// Repair copies blocks again, and fails if the source's have changed.
+	Repair
+)
+
+func (m Mode) String() string {
+	return [...]string{"prepare", "copy", "serve", "survey", "verify", "compare", "repair"}[m]
+}
+
+func (m Mode) writes() bool { return m == Copy || m == Serve || m == Repair }
+func (m Mode) checks() bool { return m == Verify || m == Compare }
+
+// Scrutiny is how closely a side is checked whenever it connects.
+type Scrutiny uint8
+
+// The degrees of scrutiny.
+const (
+	Unused  Scrutiny = iota // the plan does not connect this side
+	AnyDisk                 // there is nothing to compare with yet
+	BySize
+	ByWitnesses // and by size
+	// ByWitnessesAlone lets the disk have grown.
+	ByWitnessesAlone
+)
+
+// Plan is one stretch of work.
+type Plan struct {
+	Mode   Mode
+	Blocks journal.RangeMap[bool]
+	Sides  [2]Scrutiny
+	// Recheck checks the sides that an earlier plan left connected.
+	Recheck bool
+	// Chores are run one after another once the sides are ready. They use
+	// offsets on the disk, not in the copied range.
+	Chores []transport.Op
+	// ConnectWithin, if set, bounds the time to reach the sides for the first time.
+	ConnectWithin time.Duration
+	// Lazy makes Serve copy only what clients touch.
+	Lazy bool
+	// Blank says that the destination is zero wherever the job never claimed it.
+	Blank bool
+	// Hold keeps every write back for this long, because an earlier process's
+	// writes of other data may still land.
+	Hold time.Duration
+}
+
+// Offload says when the filesystem is asked to copy between two files.
+type Offload uint8
+
+// The choices of Offload.
+const (
+	OffloadAuto Offload = iota // where that saves moving the data
+	OffloadAlways
+	OffloadNever
+)
+
+// Tuning holds the settings that last for one process.
+type Tuning struct {
+	Requests    int   // in flight on each connection; 0 is automatic
+	RequestSize int64 // 0 is a block
+	Retries     int
+	Timeout     time.Duration
+	GiveUpAfter time.Duration // 0 is never
+	Checkpoint  time.Duration
+	Rate        int64 // payload bytes a second; 0 is no cap
+	// Sparse is the smallest run of zeroes that is detected, a power of two.
+	// 0 turns detection off, and AutoSparse follows the destination.
+	Sparse  int64
+	Offload Offload
+	// WriteQueueBytes bounds the writes of clients that are not yet confirmed.
+	WriteQueueBytes int64
+
+	SyncAlways        bool // sync the journal before every turn's operations
+	InOrder           bool // write blocks in ascending order
+	Allocated         bool // leave no holes in the destination
+	NoExtents         bool // trust neither side's map
+	DestinationIsZero bool // holds for the first pass alone
+}
+
+// AutoSparse is 4 KiB, or the destination's preferred block if that is larger.
+const AutoSparse = -1

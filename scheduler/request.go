@@ -1,0 +1,38 @@
+package scheduler
+
+import "nbdcpy/transport"
+
+// Command is what a client of Serve asks for.
+type Command uint8
+
+// The commands. All but Flush and Map must lie within one block of the job.
+const (
+	// Read fills Buf.
+	Read Command = iota
+	// Write is answered once Buf has been copied to the write queue.
+	Write
+	// Zero is a Write of Length zeroes.
+	Zero
+	// Flush is answered once every write answered before it is durable.
+	Flush
+	// Map sets Extents, which may stop short of Length.
+	Map
+)
+
+// Request is one command of a client. It and its Buf belong to the loop from
+// Submit until Done is called.
+type Request struct {
+	Command Command
+	Offset  int64
+	Length  int64 // len(Buf) for Read and Write
+	Buf     []byte
+	NoHole  bool // Zero keeps the range allocated
+	// Done is called once, usually on the loop's goroutine, and must not block.
+	Done func(*Request)
+
+	Err     error // wraps a syscall.Errno
+	Extents []transport.Extent
+
+	pinned  []*clientWrite // Read: the queued writes to lay over the destination's bytes
+	barrier int64          // Flush: the first write that it does not cover
+}

@@ -1,0 +1,126 @@
+package scheduler
+
+import "time"
+
+// window sizes the number of blocks that one side has in flight. It follows the
+// product of the best recent rate and the least latency: latency that rises
+// without more throughput is a queue, and does not widen it.
+type window struct {
+	busy      int
+	delivered int64
+	marks     [2]mark // older, newer
+
+	rates    [2]float64 // blocks a second: the best of this period, and of the last
+	periodAt time.Time
+	least    time.Duration
+	queueing bool // the last latency was well above the least
+
+	// The least latency is measured again now and then, with the queue drained,
+	// since a path may really become slower.
+	probeAt      time.Time
+	probeLeast   time.Duration
+	probeSamples int
+}
+
+// mark is a count of deliveries at a time.
+type mark struct {
+	time      time.Time
+	delivered int64
+}
+
+// ticket is a slot's place in a window.
+type ticket struct {
+	held    bool
+	entered time.Time
+	from    mark
+}
+
+const (
+	firstWindow = 4
+	minWindow   = 2
+	// minSample is the shortest time over which a rate means anything.
+	minSample  = 5 * time.Millisecond
+	probeEvery = 3 * time.Second
+)
+
+// limit returns how many blocks may be in flight. A gentle window keeps hardly
+// any queue, at some cost in throughput.
+func (w *window) limit(now time.Time, gentle bool) int {
+	if w.least == 0 {
+		if gentle {
+			return minWindow
+		}
+		return firstWindow
+	}
+	product := max(w.rates[0], w.rates[1]) * w.least.Seconds()
+	switch {
+	case !now.Before(w.probeAt):
+		return int(product/2) + 1
+	case gentle:
+		return max(int(1.25*product)+1, minWindow)
+	case w.queueing:
+		return int(1.5*product) + minWindow
+	}
+	return int(3*product) + minWindow
+}
+
+func (w *window) enter(now time.Time, t *ticket) {
+	if now.Sub(w.marks[1].time) >= minSample {
+		w.marks[0], w.marks[1] = w.marks[1], mark{now, w.delivered}
+	}
+	if now.Sub(w.marks[0].time) > 4*minSample {
+		w.marks[0] = mark{now.Add(-minSample), w.marks[1].delivered}
+	}
+	w.busy++
+	*t = ticket{held: true, entered: now, from: w.marks[0]}
+}
+
+func (w *window) leave(now time.Time, t *ticket, delivered bool) {
+	if !t.held {
+		return
+	}
+	t.held = false
+	w.busy--
+	latency := now.Sub(t.entered)
+	if !delivered || latency <= 0 {
+		return
+	}
+	w.delivered++
+	if now.Sub(w.periodAt) > max(4*w.least, 20*minSample) {
+		w.rates, w.periodAt = [2]float64{0, w.rates[0]}, now
+	}
+	rate := float64(w.delivered-t.from.delivered) / now.Sub(t.from.time).Seconds()
+	w.rates[0] = max(w.rates[0], rate)
+
+	switch {
+	case w.least == 0:
+		w.endProbe(now, latency)
+	case !t.entered.Before(w.probeAt):
+		if w.probeSamples == 0 || latency < w.probeLeast {
+			w.probeLeast = latency
+		}
+		if w.probeSamples++; w.probeSamples == firstWindow {
+			if w.probeLeast > 2*w.least {
+				w.rates = [2]float64{rate, 0}
+			}
+			w.endProbe(now, w.probeLeast)
+		}
+	}
+	w.least = min(w.least, latency)
+	w.queueing = latency > w.least+w.least/2
+}
+
+func (w *window) endProbe(now time.Time, least time.Duration) {
+	w.least, w.probeSamples = least, 0
+	w.probeAt = now.Add(max(probeEvery, 100*least))
+}
+
+// windowOf returns how many blocks a side may have in flight now.
+func (m *machine) windowOf(l *link) int {
+	if l.strain >= strained {
+		return 1
+	}
+	return l.window.limit(m.now, m.plan.Mode == Serve || l == m.dst && l.flaky(m.now))
+}
+
+func (m *machine) hasRoom(l *link) bool { return l.state == ready && l.window.busy < m.windowOf(l) }
