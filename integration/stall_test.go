@@ -1,0 +1,80 @@
+package integration
+
+import (
+	"testing"
+	"time"
+
+	"nbdcpy/integration/internal/scripted"
+	"nbdcpy/integration/internal/testbed"
+)
+
+func TestSilentLinksAreReplaced(t *testing.T) {
+	testbed.Engines(t, func(b *testbed.Bed) {
+		c := halfway(b, "--timeout=1s")
+		c.in.Freeze()
+		c.out.Freeze()
+		c.finish()
+		if s := b.Status(); s.Source.Reconnects == 0 || s.Destination.Reconnects == 0 {
+			b.Errorf("status: %+v", s)
+		}
+	})
+}
+
+func TestAHandshakeThatGoesSilentIsAbandoned(t *testing.T) {
+	b := testbed.Parallel(t)
+	c := halfway(b, "--timeout=1s", "-C1")
+	before := c.out.Connections()
+	c.out.HoldAfter(testbed.ToClient, 0)
+	c.out.Cut()
+	c.in.Release()
+	c.process.Until("a second attempt", func() bool { return c.out.Connections() >= before+2 })
+	c.out.Release()
+	c.finish()
+}
+
+// In each case one request takes twice the timeout.
+func TestSlowIsNotDead(t *testing.T) {
+	t.Parallel()
+	slow := testbed.Shape{Rate: 256 * KiB}
+	for name, c := range map[string]struct {
+		in, out testbed.Shape
+		size    int64
+		rate    string
+	}{
+		"slow source":      {in: slow, size: MiB, rate: "0"},
+		"slow destination": {out: slow, size: MiB, rate: "0"},
+		"own throttle":     {size: MiB + 4*KiB, rate: "256K"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			testbed.Engines(t, func(b *testbed.Bed) {
+				job := newLinkedCopy(b, c.size, c.in, c.out)
+				job.start("--timeout=2s", "--rate", c.rate)
+				job.finish()
+				if s := b.Status(); s.Source.Reconnects+s.Destination.Reconnects != 0 {
+					b.Errorf("status: %+v", s)
+				}
+			})
+		})
+	}
+}
+
+func TestRequestsThatAreHonestlySlowerThanTheTimeoutComplete(t *testing.T) {
+	t.Parallel()
+	slowFlush := viaScript(scripted.Config{Flags: scripted.CanFlush, Script: func(r *scripted.Request) bool {
+		if r.Command == scripted.Flush {
+			time.Sleep(700 * time.Millisecond)
+		}
+		return false
+	}})
+	for name, c := range map[string]struct{ source, destination exporter }{
+		"flush":   {viaFile, slowFlush},
+		"zero":    {viaFile, viaNbdkit("--filter=delay", "delay-zero=700ms")},
+		"extents": {viaNbdkit("--filter=delay", "delay-extents=700ms"), viaNbdkit()},
+	} {
+		testbed.Case(t, name, func(b *testbed.Bed) {
+			src, dst := b.Blank(4*MiB), b.Dense(4*MiB)
+			b.Poke(src, 0, b.Noise(MiB))
+			copyAndCompare(b, src, dst, "--timeout=300ms", c.source(b, src), c.destination(b, dst))
+		})
+	}
+}
