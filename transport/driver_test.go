@@ -110,6 +110,8 @@ type driver struct {
 func drive(t *testing.T, config Config) *driver {
 	t.Helper()
 	config.BufferBytes = max(config.BufferBytes, 8*mib)
+	// On a busy machine, even loopback can look far enough away for several.
+	config.Connections = max(config.Connections, 1)
 	e, err := New(config)
 	if err != nil {
 		t.Fatal(err)

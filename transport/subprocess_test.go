@@ -24,10 +24,10 @@ func hold(t *testing.T, words ...string) *os.Process {
 }
 
 // reporting returns a server that writes to its standard output, and a way to
-// learn the id of its latest life.
+// learn the id of its latest life. Unlike nbdkit, it would outlive its parent.
 func reporting(t *testing.T) (words []string, pid func() int) {
 	path := filepath.Join(t.TempDir(), "pid")
-	return []string{"[", "sh", "-c", `echo $$ >"$0"; echo noise; exec nbdkit memory 1M`, path, "]"},
+	return []string{"[", "sh", "-c", `echo $$ >"$0"; echo noise; exec qemu-nbd --persistent -f raw null-co://`, path, "]"},
 		func() int { return must(strconv.Atoi(strings.TrimSpace(string(must(os.ReadFile(path)))))) }
 }
 
