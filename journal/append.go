@@ -2,6 +2,7 @@ package journal
 
 import (
 	"encoding/binary"
+	"fmt"
 	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -13,6 +14,7 @@ const (
 	keyHistory   = 'h' // + number of a note, modulo maxNotes
 	keyJob       = 'j'
 	keyMarks     = 'm' // + end of a run of blocks
+	keyCommits   = 'n'
 	keySummary   = 'r'
 	keyStages    = 's'
 	keyTurn      = 't' // + turns since the snapshot of stages
@@ -67,31 +69,67 @@ func (s *Store) Append(events []Event) error {
 	writeTouched(s, keyVerdicts, &s.state.Verdicts, (*codec).verdict)
 	writeTouched(s, keyBad, &s.state.Bad, (*codec).errno)
 	s.writeSums()
-	s.fuse.blow(s.db.Apply(s.batch, pebble.NoSync))
+	s.commit(seen != [Remark + 1]bool{Transition: true})
+	if seen[Define] {
+		s.defined.Store(true)
+		s.unsynced.Store(true) // a Sync may have come between, and not published
+	}
 	return s.failure(nil)
+}
+
+// commit hands the batch to Pebble, and counts it if it changes the snapshot.
+func (s *Store) commit(counted bool) {
+	number := s.commits.Load()
+	if counted {
+		number++
+		s.out.commits(&commits{count: 1, last: number})
+		s.key = append(s.key[:0], keyCommits)
+		s.fuse.blow(s.batch.Merge(s.key, s.out.buf, nil))
+		s.out.buf = s.out.buf[:0]
+	}
+	if s.fuse.err() == nil {
+		s.fuse.blow(s.db.Apply(s.batch, pebble.NoSync))
+	}
+	s.commits.Store(number)
+	s.unsynced.Store(true)
 }
 
 // record handles the parts of an event that State does not keep, or keeps
 // without their numbers.
 func (s *Store) record(e *Event) error {
 	switch e.Kind {
-	case Claim, Own:
-		for span, mark := range s.state.Marks.Within(e.Span) {
-			if mark.Content != Summed {
-				continue
-			}
-			if err := s.sums.retire(span); err != nil {
-				return err
-			}
+	case Define:
+		return s.retireSums(Span{e.Job.Blocks().End, everything.End})
+	case Claim, Own, Confirm:
+		if !s.state.Job.Blocks().Covers(e.Span) || len(e.Sums) > 0 && int64(len(e.Sums)) != e.Span.Len() {
+			return fmt.Errorf("blocks %v with %d checksums do not fit the job", e.Span, len(e.Sums))
 		}
-	case Confirm:
+		if e.Kind == Own {
+			s.strict.Store(true)
+		}
+		if err := s.retireSums(e.Span); err != nil || e.Kind != Confirm {
+			return err
+		}
 		return s.sums.put(e.Span.Start, e.Sums)
 	case Remark:
 		fixed(&s.out, &s.nextNote, 8)
-		s.out.note(e.Note)
+		note := e.Note.clipped()
+		s.out.note(&note)
 		s.setNumbered(keyHistory, s.nextNote%maxNotes)
 		s.nextNote++
 	default:
+	}
+	return nil
+}
+
+func (s *Store) retireSums(blocks Span) error {
+	for span, mark := range s.state.Marks.Within(blocks) {
+		if mark.Content != Summed {
+			continue
+		}
+		if err := s.sums.retire(span); err != nil {
+			return err
+		}
 	}
 	return nil
 }
@@ -149,6 +187,9 @@ func (s *Store) setNumbered(prefix byte, n uint64) {
 
 // emit stores the encoded record under s.key; an empty record deletes the key.
 func (s *Store) emit() {
+	if s.out.bad {
+		s.fuse.blow(fmt.Errorf("the record for key %q could not be read back", s.key))
+	}
 	if len(s.out.buf) == 0 {
 		s.fuse.blow(s.batch.Delete(s.key, nil))
 	} else {

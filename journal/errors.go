@@ -3,6 +3,9 @@ package journal
 import (
 	"errors"
 	"fmt"
+	"syscall"
+
+	"github.com/cockroachdb/pebble/v2"
 )
 
 // What goes wrong with journals. Every error of this package is one of these.
@@ -23,4 +26,18 @@ func damaged(dir string, cause error) error {
 
 func storageFailure(dir string, cause error) error {
 	return fmt.Errorf("%w in %q: %w", ErrStorage, dir, cause)
+}
+
+// corruptError marks a cause as damage, and not as a failure of the disk.
+type corruptError struct{ error }
+
+func corruption(cause error) error { return corruptError{cause} }
+
+func isCorruption(err error) bool {
+	return errors.As(err, new(corruptError)) || pebble.IsCorruptionError(err)
+}
+
+// isShortage reports whether err says nothing against the journal itself.
+func isShortage(err error) bool {
+	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.ENOMEM)
 }

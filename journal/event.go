@@ -1,6 +1,7 @@
 package journal
 
 import (
+	"strings"
 	"syscall"
 	"time"
 )
@@ -129,6 +130,14 @@ type Note struct {
 	Topic string
 	// Side is "source", "destination" or empty.
 	Side string
-	// Text may quote a server, so a terminal needs it escaped.
+	// Text may quote a server, so a terminal needs it escaped. The history keeps
+	// its first 2 KiB.
 	Text string
+}
+
+func (n Note) clipped() Note {
+	if len(n.Text) > maxNoteBytes {
+		n.Text = strings.Clone(strings.ToValidUTF8(n.Text[:maxNoteBytes], ""))
+	}
+	return n
 }

@@ -1,14 +1,15 @@
 package journal
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
 	"io/fs"
 	"os"
 	"regexp"
-	"slices"
 	"strconv"
 	"strings"
+	"sync"
+	"syscall"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
@@ -29,15 +30,16 @@ const (
 	DetachedLog   = "nbdcpy.out"
 )
 
-var pebbleFile = regexp.MustCompile(`^(\d+\.(log|sst|blob)|(MANIFEST|OPTIONS)-\d+|(temporary|CURRENT)\.\d+\.dbtmp|marker\.[\w.-]+|LOCK|CURRENT)$`)
+var storeFile = regexp.MustCompile(`^(\d+\.(log|sst|blob)|(MANIFEST|OPTIONS)-\d+|(temporary|CURRENT)\.\d+\.dbtmp|marker\.[\w.-]+|LOCK|CURRENT|` + sealName + `)$`)
 
 // Folder is a journal's folder, held by this process alone.
 type Folder struct {
-	fs     vfs.FS
-	dir    string
-	lock   *os.File
-	format int  // 0 without a job
-	made   bool // Acquire made the folder
+	fs       vfs.FS
+	dir      string
+	lock     *os.File
+	format   int  // 0 without a job
+	made     bool // Acquire made the folder
+	released bool
 }
 
 // OnFS returns the folder dir of a filesystem that nothing else uses, such as
@@ -58,6 +60,10 @@ func (f *Folder) HasJob() bool { return f.format != 0 }
 
 func (f *Folder) path(name string) string { return f.fs.PathJoin(f.dir, name) }
 
+func (f *Folder) storePath(name string) string { return f.fs.PathJoin(f.dir, storeName, name) }
+
+func formatName(version int) string { return formatPrefix + strconv.Itoa(version) }
+
 func (f *Folder) findFormat() error {
 	names, err := f.fs.List(f.dir)
 	if err != nil {
@@ -65,8 +71,7 @@ func (f *Folder) findFormat() error {
 	}
 	f.format = 0
 	for _, name := range names {
-		if digits, ok := strings.CutPrefix(name, formatPrefix); ok {
-			n, _ := strconv.Atoi(digits) // any other name is not a format file
+		if n, _ := strconv.Atoi(strings.TrimPrefix(name, formatPrefix)); name == formatName(n) {
 			f.format = max(f.format, n)
 		}
 	}
@@ -89,53 +94,84 @@ func (f *Folder) open(mode access) (*Store, error) {
 // Create deletes the folder's job, if any, and returns an empty store. The
 // folder holds a job again once a Define has been appended and synced.
 func (f *Folder) Create() (*Store, error) {
+	if _, err := os.Lstat(f.path(storeName)); f.lock != nil && err == nil && !f.is(storeName, fs.ModeDir) {
+		return nil, fmt.Errorf("%w: %q is a link or a file", ErrForeign, f.path(storeName))
+	}
 	if err := f.removeJob(); err != nil {
 		return nil, storageFailure(f.dir, err)
 	}
 	return openStore(f, createNew)
 }
 
-func (f *Folder) publish() error {
-	file, err := f.fs.Create(f.path(formatPrefix+strconv.Itoa(format)), vfs.WriteCategoryUnspecified)
+// publish makes the whole store durable and then, unless something has failed
+// meanwhile, makes the folder hold a job. The first syncs run side by side, so
+// that a filesystem can commit them together.
+func (f *Folder) publish(failed func() error) error {
+	names, err := f.fs.List(f.path(storeName))
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(file.Close(), f.syncDir(f.dir)); err != nil {
+	var syncs sync.WaitGroup
+	errs := make([]error, len(names)+2)
+	for i, name := range names {
+		// Markers are empty, and Pebble may be deleting what it no longer needs.
+		if !strings.HasPrefix(name, "marker.") {
+			syncs.Go(func() { errs[i] = unlessAbsent(syncAndClose(f.fs.Open(f.storePath(name)))) })
+		}
+	}
+	for i, dir := range []string{f.path(storeName), f.dir} {
+		syncs.Go(func() { errs[len(names)+i] = f.syncDir(dir) })
+	}
+	// The parent may be unreadable; a journal lost with its folder is no job, which is safe.
+	_ = f.syncDir(f.fs.PathDir(f.fs.PathJoin(f.dir)))
+	syncs.Wait()
+	if err := cmp.Or(append(errs, failed())...); err != nil {
+		return err
+	}
+	file, err := f.fs.Create(f.path(formatName(format)), vfs.WriteCategoryUnspecified)
+	if err != nil {
 		return err
 	}
 	f.format = format
-	// The parent may be unreadable; a journal lost with its folder is no job, which is safe.
-	_ = f.syncDir(f.fs.PathDir(f.dir))
-	return nil
+	return cmp.Or(file.Close(), f.syncDir(f.dir))
 }
 
-func (f *Folder) syncDir(dir string) error {
-	d, err := f.fs.OpenDir(dir)
+func (f *Folder) syncDir(dir string) error { return syncAndClose(f.fs.OpenDir(dir)) }
+
+func syncAndClose(file vfs.File, err error) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(d.Sync(), d.Close())
+	return cmp.Or(file.Sync(), file.Close())
+}
+
+// is reports whether a name in the folder is itself, links not followed, of a
+// type. A folder from OnFS holds nothing but the journal.
+func (f *Folder) is(name string, kind fs.FileMode) bool {
+	if f.lock == nil {
+		return name == storeName
+	}
+	info, err := os.Lstat(f.path(name))
+	return err == nil && info.Mode().Type() == kind
 }
 
 // removeJob deletes the format file first, so that a crash leaves no half job.
 func (f *Folder) removeJob() error {
-	if f.HasJob() {
-		if err := errors.Join(f.fs.Remove(f.path(formatPrefix+strconv.Itoa(f.format))), f.syncDir(f.dir)); err != nil {
+	for f.HasJob() {
+		if err := cmp.Or(f.fs.Remove(f.path(formatName(f.format))), f.syncDir(f.dir), f.findFormat()); err != nil {
 			return err
 		}
-		f.format = 0
 	}
-	names, err := f.fs.List(f.path(storeName))
-	if errors.Is(err, fs.ErrNotExist) {
+	if !f.is(storeName, fs.ModeDir) {
 		return nil
 	}
-	slices.Sort(names)
+	names, err := f.fs.List(f.path(storeName))
 	for _, name := range names {
-		if pebbleFile.MatchString(name) {
-			err = errors.Join(err, f.fs.Remove(f.fs.PathJoin(f.dir, storeName, name)))
+		if storeFile.MatchString(name) {
+			err = cmp.Or(err, f.fs.Remove(f.storePath(name)))
 		}
 	}
-	return err
+	return unlessAbsent(err)
 }
 
 // Remove deletes nbdcpy's files, and the folder if nothing else is in it, and
@@ -143,21 +179,30 @@ func (f *Folder) removeJob() error {
 func (f *Folder) Remove() error { return f.remove(true) }
 
 func (f *Folder) remove(folderToo bool) error {
+	if f.released {
+		return busy(f.dir) // by now it may be another's
+	}
 	defer f.release()
 	if err := f.removeJob(); err != nil {
 		return storageFailure(f.dir, err)
 	}
-	// Each of these may be absent, or a folder that holds someone else's files.
-	for _, name := range []string{storeName, ControlSocket, ExportSocket, DetachedLog, lockName} {
-		_ = f.fs.Remove(f.path(name))
+	const regular = 0
+	for _, own := range []struct {
+		name string
+		kind fs.FileMode
+	}{{storeName, fs.ModeDir}, {ControlSocket, fs.ModeSocket}, {ExportSocket, fs.ModeSocket}, {DetachedLog, regular}, {lockName, regular}} {
+		if f.is(own.name, own.kind) {
+			_ = f.fs.Remove(f.path(own.name)) // the store may hold someone else's files
+		}
 	}
-	if info, err := os.Lstat(f.dir); folderToo && err == nil && info.IsDir() {
-		_ = f.fs.Remove(f.dir)
+	if folderToo && f.lock != nil {
+		_ = syscall.Rmdir(f.dir) // it may hold other files, or be a link or a mount point
 	}
 	return nil
 }
 
-// Close releases the folder. One that holds no job is left as Acquire found it.
+// Close releases the folder. From one that holds no job it removes what Acquire
+// and Create made.
 func (f *Folder) Close() error {
 	if f.lock != nil && !f.HasJob() {
 		return f.remove(f.made)

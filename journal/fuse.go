@@ -1,7 +1,9 @@
 package journal
 
 import (
+	"errors"
 	"io"
+	"io/fs"
 	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -15,6 +17,14 @@ import (
 type fuse struct {
 	vfs.FS
 	cause atomic.Pointer[error]
+
+	// While deferring, syncs are skipped: the folder holds no job yet, and
+	// publishing it syncs every file.
+	deferring atomic.Bool
+	// While parting, the log's syncs are skipped: all it lacks is an end mark.
+	parting atomic.Bool
+	// synced is how far the log had come at its latest sync.
+	synced atomic.Pointer[logPosition]
 }
 
 func (f *fuse) err() error {
@@ -26,7 +36,8 @@ func (f *fuse) err() error {
 
 func (f *fuse) blow(err error) {
 	if err != nil {
-		f.cause.CompareAndSwap(nil, &err)
+		cause := err // only a failure pays for the allocation
+		f.cause.CompareAndSwap(nil, &cause)
 	}
 }
 
@@ -38,25 +49,21 @@ func (f *fuse) change(do func() error) error {
 	return nil
 }
 
-func (f *fuse) create(open func() (vfs.File, error)) (vfs.File, error) {
+func (f *fuse) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	if f.err() == nil {
-		file, err := open()
+		file, err := f.FS.Create(name, category)
 		if err == nil {
-			return &fusedFile{file, f}, nil
+			return &fusedFile{File: file, fuse: f, at: logPosition{number: logNumber(f.PathBase(name))}}, nil
 		}
 		f.blow(err)
 	}
-	return &fusedFile{vfs.NewMemFile(nil), f}, nil
-}
-
-func (f *fuse) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	return f.create(func() (vfs.File, error) { return f.FS.Create(name, category) })
+	return &fusedFile{File: vfs.NewMemFile(nil), fuse: f}, nil
 }
 
 // ReuseForWrite starts a fresh file: a recycled log gains nothing at this rate
 // of writing, and its stale records make damage harder to tell from a torn tail.
 func (f *fuse) ReuseForWrite(old, name string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	_ = f.Remove(old) // a leftover log is deleted at the next opening
+	_ = f.Remove(old) // it never fails
 	return f.Create(name, category)
 }
 
@@ -65,7 +72,7 @@ func (f *fuse) OpenDir(name string) (vfs.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &fusedFile{dir, f}, nil
+	return &fusedFile{File: dir, fuse: f}, nil
 }
 
 func (f *fuse) Rename(old, name string) error {
@@ -73,10 +80,14 @@ func (f *fuse) Rename(old, name string) error {
 }
 
 func (f *fuse) Remove(name string) error {
-	if f.err() != nil {
+	return f.change(func() error { return unlessAbsent(f.FS.Remove(name)) })
+}
+
+func unlessAbsent(err error) error {
+	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
-	return f.FS.Remove(name)
+	return err
 }
 
 // Lock does nothing: Folder's locks let readers share, which Pebble's does not.
@@ -87,17 +98,34 @@ func (f *fuse) Unwrap() vfs.FS { return f.FS }
 type fusedFile struct {
 	vfs.File
 	fuse *fuse
+	at   logPosition // its number is 0 unless the file is a log
 }
 
 func (f *fusedFile) Write(p []byte) (int, error) {
+	f.at.bytes += int64(len(p))
 	return len(p), f.fuse.change(func() error {
 		_, err := f.File.Write(p)
 		return err
 	})
 }
 
-func (f *fusedFile) Sync() error     { return f.fuse.change(f.File.Sync) }
-func (f *fusedFile) SyncData() error { return f.fuse.change(f.File.SyncData) }
+func (f *fusedFile) Sync() error     { return f.sync(f.File.Sync) }
+func (f *fusedFile) SyncData() error { return f.sync(f.File.SyncData) }
+
+func (f *fusedFile) sync(do func() error) error {
+	isLog := f.at.number != 0
+	if isLog && f.fuse.parting.Load() {
+		return nil
+	}
+	if !f.fuse.deferring.Load() {
+		_ = f.fuse.change(do) // it never fails
+	}
+	if isLog {
+		at := f.at
+		f.fuse.synced.Store(&at)
+	}
+	return nil
+}
 
 // SyncTo and Preallocate are hints, which these small files do without.
 func (f *fusedFile) SyncTo(int64) (bool, error)     { return false, nil }

@@ -11,7 +11,8 @@ import (
 )
 
 // load rebuilds the state. It leaves the checksums on disk.
-func (s *Store) load() error {
+func (s *Store) load() (err error) {
+	defer contain(&err)
 	it, err := s.db.NewIter(&pebble.IterOptions{UpperBound: []byte{keySums}})
 	if err != nil {
 		return err
@@ -26,6 +27,8 @@ func (s *Store) load() error {
 	if err := l.finish(); err != nil {
 		return err
 	}
+	s.commits.Store(l.commits.last)
+	s.strict.Store(l.served)
 	s.firstTurn, s.nextTurn, s.nextNote = l.firstTurn, l.nextTurn, l.nextNote
 	return nil
 }
@@ -36,6 +39,8 @@ type loader struct {
 	in                            codec
 	notes                         []numberedNote
 	firstTurn, nextTurn, nextNote uint64
+	commits                       commits
+	served                        bool  // a client has written
 	prefix                        byte  // of the last record
 	end                           int64 // of the last run with that prefix
 
@@ -50,7 +55,7 @@ type numberedNote struct {
 }
 
 func (l *loader) record(key, value []byte) error {
-	if len(key) != 1 && len(key) != 9 {
+	if len(key) == 0 || len(key) != keyLength(key[0]) {
 		return fmt.Errorf("unknown key %x", key)
 	}
 	if key[0] != l.prefix {
@@ -65,6 +70,8 @@ func (l *loader) record(key, value []byte) error {
 	switch key[0] {
 	case keyJob:
 		c.job(&state.Job)
+	case keyCommits:
+		c.commits(&l.commits)
 	case keySummary:
 		c.summary(&state.Summary)
 	case keyWitnesses:
@@ -74,6 +81,7 @@ func (l *loader) record(key, value []byte) error {
 		c.mark(&l.mark)
 		c.require(l.mark.Pass <= state.Job.Pass && span.End <= state.Job.Blocks().End)
 		state.Marks.Append(span, l.mark)
+		l.served = l.served || l.mark.Content == Foreign
 		if state.Confirmed(l.mark) {
 			state.confirmedBlocks += span.Len()
 		}
@@ -110,6 +118,14 @@ func (l *loader) record(key, value []byte) error {
 	return nil
 }
 
+func keyLength(prefix byte) int {
+	switch prefix {
+	case keyBad, keyHistory, keyMarks, keyTurn, keyVerdicts:
+		return 9
+	}
+	return 1
+}
+
 // run reads the length of a run that ends at end, and follows the last one.
 func (l *loader) run(end int64) Span {
 	var length int64
@@ -130,6 +146,9 @@ func (l *loader) transitions() {
 func (l *loader) finish() error {
 	if l.state.Job.Pass == 0 {
 		return errors.New("the job's record is missing")
+	}
+	if n := l.commits; n.count != n.last || n.count == 0 {
+		return fmt.Errorf("it holds %d of its first %d commits", n.count, n.last)
 	}
 	slices.SortFunc(l.notes, func(a, b numberedNote) int { return cmp.Compare(a.number, b.number) })
 	for _, n := range l.notes {

@@ -45,6 +45,9 @@ func Acquire(dir string, create bool) (*Folder, error) {
 	}
 	if err := f.own(); err != nil {
 		f.release()
+		if f.made && !errors.Is(err, ErrBusy) {
+			_ = syscall.Rmdir(dir) // it stays if anything is in it
+		}
 		return nil, err
 	}
 	return f, nil
@@ -67,7 +70,7 @@ func (f *Folder) adopt() error {
 	}
 	// A filesystem of its own is a good place for a journal.
 	names = slices.DeleteFunc(names, func(name string) bool { return name == "lost+found" })
-	if len(names) > 0 && !f.HasJob() && !slices.Contains(names, lockName) {
+	if len(names) > 0 && !f.HasJob() && !slices.Contains(names, lockName) && !slices.Equal(names, []string{storeName}) {
 		return fmt.Errorf("%w: %q holds other files, such as %q; name a new or empty folder", ErrForeign, f.dir, slices.Min(names))
 	}
 	if f.HasJob() {
@@ -108,15 +111,22 @@ func (f *Folder) own() (err error) {
 }
 
 func (f *Folder) release() {
+	f.released = true
 	if f.lock != nil {
+		// Closing alone would leave the locks with a child that is between fork and exec.
+		_ = unix.FcntlFlock(f.lock.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_UNLCK})
 		_ = f.lock.Close() // nothing was written to it
 		f.lock = nil
 	}
 }
 
+func openLock(dir string) (*os.File, error) {
+	return os.OpenFile(filepath.Join(dir, lockName), os.O_RDONLY|unix.O_NONBLOCK, 0)
+}
+
 // Owned reports whether a process has acquired the folder dir.
 func Owned(dir string) bool {
-	file, err := os.Open(filepath.Join(dir, lockName))
+	file, err := openLock(dir)
 	if err != nil {
 		return false
 	}
@@ -135,7 +145,7 @@ func Inspect(dir string, look func(*Store) error) error {
 		return busy(dir)
 	}
 	// Without a lock file, as in a restored copy, there is nobody to wait for.
-	if file, err := os.Open(f.path(lockName)); err == nil {
+	if file, err := openLock(dir); err == nil {
 		f.lock = file
 		if _, err := lockByte(file, unix.F_OFD_SETLK, unix.F_RDLCK, storeByte); errors.Is(err, unix.EAGAIN) {
 			return busy(dir)
@@ -146,7 +156,11 @@ func Inspect(dir string, look func(*Store) error) error {
 	}
 	store, err := f.open(readOnly)
 	if err != nil {
+		if f.lock == nil && Owned(dir) {
+			return busy(dir) // an owner came, and changed the files under us
+		}
 		return err
 	}
-	return errors.Join(look(store), store.Close())
+	defer func() { _ = store.Close() }() // nothing was written to it
+	return look(store)
 }

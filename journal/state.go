@@ -2,12 +2,16 @@ package journal
 
 import (
 	"iter"
+	"maps"
 	"slices"
 	"syscall"
 )
 
-// maxNotes bounds the history.
-const maxNotes = 1024
+// These bound the history.
+const (
+	maxNotes     = 1024
+	maxNoteBytes = 2048
+)
 
 // State is the fold of a job's events. Change it only through Apply.
 type State struct {
@@ -23,7 +27,8 @@ type State struct {
 	confirmedBlocks int64
 }
 
-// Clone returns an independent State in constant time.
+// Clone returns an independent State in constant time. It counts as a change to
+// s, so two goroutines must not clone one State at once.
 func (s *State) Clone() *State {
 	c := *s
 	c.Marks, c.Verdicts, c.Bad, c.stages = s.Marks.Clone(), s.Verdicts.Clone(), s.Bad.Clone(), s.stages.Clone()
@@ -61,7 +66,7 @@ func (s *State) Apply(e *Event) {
 	case Tally:
 		s.Summary = *e.Summary
 	case Remark:
-		s.History = append(s.History[max(0, len(s.History)+1-maxNotes):], *e.Note)
+		s.History = append(s.History[max(0, len(s.History)+1-maxNotes):], e.Note.clipped())
 	}
 }
 
@@ -73,16 +78,24 @@ func (s *State) define(job Job) {
 		s.Bad.Clear(everything)
 	}
 	s.Job = job
+	s.Job.Options = maps.Clone(job.Options)
 	// A stream may end short of what was claimed for it.
-	s.Marks.Clear(Span{job.Blocks().End, everything.End})
+	beyond := Span{job.Blocks().End, everything.End}
+	s.discount(beyond)
+	s.Marks.Clear(beyond)
 }
 
-func (s *State) mark(blocks Span, content Content) {
+// discount takes blocks out of the count of those confirmed.
+func (s *State) discount(blocks Span) {
 	for span, old := range s.Marks.Within(blocks) {
 		if s.Confirmed(old) {
 			s.confirmedBlocks -= span.Len()
 		}
 	}
+}
+
+func (s *State) mark(blocks Span, content Content) {
+	s.discount(blocks)
 	mark := Mark{content, s.Job.Pass}
 	s.Marks.Set(blocks, mark)
 	if s.Confirmed(mark) {

@@ -2,22 +2,21 @@ package journal
 
 import (
 	"errors"
-	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
 // Store is an open journal. Sync may run on any goroutine; the other methods
-// belong to one.
+// belong to one. After ErrStorage or ErrDamaged, every Append and Sync fails.
 type Store struct {
 	folder *Folder
 	fuse   *fuse
 	db     *pebble.DB
 	state  *State
 	sums   sumPages
-	// created is set if this process made the store, so it cannot have been damaged before.
-	created bool
 
 	batch *pebble.Batch
 	key   []byte
@@ -27,19 +26,15 @@ type Store struct {
 	firstTurn, nextTurn uint64
 	nextNote            uint64
 
-	syncing   sync.Mutex // held by Sync and Close
-	published bool       // the folder has its format file
-	closed    bool
-}
+	// Append tells Sync of each batch once Pebble has it.
+	commits  atomic.Uint64
+	defined  atomic.Bool
+	unsynced atomic.Bool
+	strict   atomic.Bool // see seal
 
-// pebbleLog keeps Pebble off the terminal, and turns what it holds fatal into
-// a failure of the store.
-type pebbleLog struct{ fuse *fuse }
-
-func (pebbleLog) Infof(string, ...any)  {}
-func (pebbleLog) Errorf(string, ...any) {}
-func (l pebbleLog) Fatalf(format string, args ...any) {
-	l.fuse.blow(fmt.Errorf("%w: %s", pebble.ErrCorruption, fmt.Sprintf(format, args...)))
+	syncing  sync.Mutex // held by Sync and Close
+	sealFile vfs.File
+	closed   bool
 }
 
 type access uint8
@@ -51,61 +46,65 @@ const (
 )
 
 func openStore(folder *Folder, mode access) (*Store, error) {
-	s := &Store{folder: folder, fuse: &fuse{FS: folder.fs}, state: &State{}, created: mode == createNew, published: mode != createNew}
-	if err := s.openPebble(mode); err != nil {
-		return nil, s.failure(err)
-	}
-	s.sums = sumPages{db: s.db, dirty: map[int64]*sumPage{}}
-	s.batch = s.db.NewBatch()
+	s := &Store{folder: folder, fuse: &fuse{FS: folder.fs}, state: &State{}}
 	var err error
-	if mode != createNew {
-		err = s.load()
+	if mode == createNew {
+		s.fuse.deferring.Store(true)
+		s.openForWriting(mode)
+	} else {
+		err = s.openExisting(mode)
 	}
 	if err = s.failure(err); err != nil {
 		_ = s.Close() // the first failure is the one to report
 		return nil, err
 	}
+	s.sums = sumPages{db: s.db, dirty: map[int64]*sumPage{}}
+	s.batch = s.db.NewBatch()
 	s.state.Marks.tracked, s.state.Verdicts.tracked, s.state.Bad.tracked = true, true, true
 	return s, nil
 }
 
-func (s *Store) openPebble(mode access) (err error) {
-	defer func() {
-		// Pebble asserts some of what it reads from a damaged manifest.
-		if r := recover(); r != nil {
-			err = fmt.Errorf("%v", r)
+// openExisting reads and checks the store before anything may write to it:
+// opened for writing, Pebble deletes the files that damage has orphaned.
+func (s *Store) openExisting(mode access) (err error) {
+	if s.db, err = openPebble(s.fuse, s.folder.path(storeName), readOnly); err != nil {
+		return err
+	}
+	if err := s.load(); err != nil {
+		return err
+	}
+	sealed, torn, err := s.folder.checkSeal(s.commits.Load())
+	if err != nil || mode == readOnly {
+		return err
+	}
+	if sealed.strict {
+		s.strict.Store(true)
+	}
+	if torn {
+		// The torn log, which excuses the lost commits, is about to be deleted.
+		if s.writeSeal(seal{}); s.sealFile != nil {
+			s.fuse.blow(s.sealFile.Sync())
 		}
-	}()
-	s.db, err = pebble.Open(s.folder.path(storeName), &pebble.Options{
-		FS:                 s.fuse,
-		Logger:             pebbleLog{s.fuse},
-		FormatMajorVersion: pebble.FormatWALSyncChunks,
-		ReadOnly:           mode == readOnly,
-		ErrorIfNotExists:   mode != createNew,
-		CacheSize:          6 << 20, // memtables are charged to it
-		MemTableSize:       2 << 20,
-		LBaseMaxBytes:      8 << 20,
-		DisableTableStats:  true,
-		// A write stall would stop the copy, and never end once the fuse has blown.
-		MemTableStopWritesThreshold: 64,
-		L0StopWritesThreshold:       1000,
-		EventListener: &pebble.EventListener{
-			DataCorruption: func(info pebble.DataCorruptionInfo) {
-				s.fuse.blow(fmt.Errorf("%w: %w", pebble.ErrCorruption, info.Details))
-			},
-		},
-	})
-	return err
+	}
+	s.fuse.blow(s.db.Close())
+	s.openForWriting(mode)
+	return nil
 }
 
-// failure classifies what has gone wrong with the store, or else err.
+func (s *Store) openForWriting(mode access) {
+	var err error
+	s.db, err = openPebble(s.fuse, s.folder.path(storeName), mode)
+	s.fuse.blow(err)
+}
+
+// failure classifies what has blown the fuse, or else err, which came of reading.
 func (s *Store) failure(err error) error {
 	switch blown := s.fuse.err(); {
-	case blown != nil && !errors.Is(blown, pebble.ErrCorruption):
+	case blown != nil && !isCorruption(blown):
 		return storageFailure(s.folder.dir, blown)
 	case blown != nil:
 		return damaged(s.folder.dir, blown)
-	case err != nil && s.created:
+	case isShortage(err):
 		return storageFailure(s.folder.dir, err)
 	case err != nil:
 		return damaged(s.folder.dir, err)
@@ -124,24 +123,27 @@ func (s *Store) Sync() error {
 	if s.closed {
 		return storageFailure(s.folder.dir, pebble.ErrClosed)
 	}
-	// An empty batch would sync nothing.
-	if err := s.failure(s.db.LogData(nil, pebble.Sync)); err != nil || s.published {
-		return err
-	}
-	if err := s.folder.publish(); err != nil {
-		s.fuse.blow(err)
+	if s.fuse.err() != nil || !s.unsynced.Swap(false) {
 		return s.failure(nil)
 	}
-	s.published = true
-	return nil
+	commits, defined := s.commits.Load(), s.defined.Load()
+	// An empty batch would sync nothing.
+	s.fuse.blow(s.db.LogData(nil, pebble.Sync))
+	if defined && s.fuse.deferring.Swap(false) {
+		s.fuse.blow(s.folder.publish(s.fuse.err))
+	}
+	if at := s.fuse.synced.Load(); at != nil && !s.fuse.deferring.Load() {
+		s.writeSeal(seal{commits, *at, s.strict.Load()})
+	}
+	return s.failure(nil)
 }
 
-// Fortify makes damage in the middle of a new store's log detectable. Pebble
-// takes it for a torn tail in its first log file, which is harmless to a copy
-// but would forget what clients wrote.
+// Fortify makes the loss of anything synced from now on ErrDamaged, even if it
+// looks like a torn tail. That loss is harmless to a copy, but would forget
+// what clients wrote. The first Own event has the same effect.
 func (s *Store) Fortify() error {
-	_, err := s.db.AsyncFlush()
-	return s.failure(err)
+	s.strict.Store(true)
+	return s.failure(nil)
 }
 
 // Close closes the store, and leaves its folder locked.
@@ -152,5 +154,17 @@ func (s *Store) Close() error {
 		return nil
 	}
 	s.closed = true
-	return s.failure(errors.Join(s.batch.Close(), s.db.Close()))
+	s.fuse.parting.Store(!s.unsynced.Load())
+	var err error
+	if s.batch != nil {
+		err = s.batch.Close()
+	}
+	if s.db != nil {
+		err = errors.Join(err, s.db.Close())
+	}
+	if s.sealFile != nil {
+		err = errors.Join(err, s.sealFile.Close())
+	}
+	s.fuse.blow(err)
+	return s.failure(nil)
 }

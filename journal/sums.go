@@ -49,12 +49,13 @@ type seekResult struct {
 }
 
 // seek returns the first stored page from a number on, or noPage.
-func (p *sumPages) seek(from int64) (seekResult, error) {
+func (p *sumPages) seek(from int64) (_ seekResult, err error) {
 	for _, r := range p.cache {
 		if r.from <= from && from <= r.number {
 			return r, nil
 		}
 	}
+	defer contain(&err)
 	r := seekResult{from: from, number: noPage}
 	it, err := p.db.NewIter(nil)
 	if err != nil {
@@ -64,10 +65,10 @@ func (p *sumPages) seek(from int64) (seekResult, error) {
 		c := reader(it.Value())
 		r.page = new(sumPage)
 		c.sumPage(r.page)
-		if key := it.Key(); len(key) == 9 && key[0] == keySums && c.exhausted() {
+		if key := it.Key(); len(key) == 9 && key[0] == keySums && binary.BigEndian.Uint64(key[1:]) < noPage && c.exhausted() {
 			r.number = int64(binary.BigEndian.Uint64(key[1:]))
 		} else {
-			err = fmt.Errorf("%w: malformed checksums under key %x", pebble.ErrCorruption, key)
+			err = corruption(fmt.Errorf("malformed checksums under key %x", key))
 		}
 	}
 	if err := errors.Join(err, it.Close()); err != nil {
