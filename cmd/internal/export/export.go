@@ -1,0 +1,127 @@
+// Package export puts an NBD server in front of a job that is being served.
+package export
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"nbdcpy/cmd/internal/socket"
+	"nbdcpy/journal"
+	"nbdcpy/nbd"
+	"nbdcpy/scheduler"
+)
+
+// grace is how long requests in flight may take once the export is closing.
+const grace = time.Second
+
+// Config describes an export.
+type Config struct {
+	Address  nbd.URI
+	ReadOnly bool
+	// Insecure allows an address that strangers can use.
+	Insecure bool
+	// Trouble hears why a client was dropped, or why no more can be accepted.
+	Trouble func(error)
+}
+
+// Export is a bound address. Its methods may be called concurrently.
+type Export struct {
+	config   Config
+	tls      *tls.Config
+	listener net.Listener
+	server   atomic.Pointer[nbd.Server]
+	serving  sync.WaitGroup
+}
+
+// Bind takes the address. Clients that connect wait until Open.
+func Bind(config Config) (e *Export, err error) {
+	e = &Export{config: config}
+	if e.tls, err = config.Address.ServerTLS(); err != nil {
+		return nil, err
+	}
+	switch network, address := config.Address.Address(); {
+	case network == "tcp":
+		e.listener, err = listenTCP(address, config.Insecure || e.tls != nil && !config.Address.SkipVerify)
+	case address[0] != '@':
+		e.listener, err = socket.Listen(address)
+	case config.Insecure || e.tls != nil && !config.Address.SkipVerify:
+		e.listener, err = net.Listen(network, address)
+	default:
+		err = errors.New("every user of this machine can reach an abstract socket: give a path, or --insecure")
+	}
+	if err != nil {
+		return nil, err
+	}
+	return e, nil
+}
+
+// listenTCP binds the very address that it has judged, whatever the name resolves to later.
+func listenTCP(address string, anywhere bool) (net.Listener, error) {
+	resolved, err := net.ResolveTCPAddr("tcp", address)
+	if err != nil {
+		return nil, err
+	}
+	if err := admit(resolved.IP, anywhere); err != nil {
+		return nil, err
+	}
+	return net.Listen("tcp", resolved.String())
+}
+
+func admit(ip net.IP, anywhere bool) error {
+	if ip.IsLoopback() || anywhere {
+		return nil
+	}
+	return errors.New("anyone who can reach this address could read and write the disk: " +
+		"use a loopback address, or nbds:// with tls-certificates=DIR so that clients must show a certificate, or give --insecure")
+}
+
+// Open starts answering clients, by requests to submit.
+func (e *Export) Open(job journal.Job, submit func(*scheduler.Request)) {
+	server := nbd.NewServer(nbd.ServerConfig{
+		Backend: &backend{job: &job, submit: submit}, Size: job.Length,
+		Name: e.config.Address.Export, ReadOnly: e.config.ReadOnly, TLS: e.tls,
+		OnDrop: func(_ net.Addr, cause error) { e.config.Trouble(cause) },
+	})
+	e.server.Store(server)
+	e.serving.Go(func() {
+		if err := server.Serve(e.listener); err != nil {
+			e.config.Trouble(err)
+		}
+	})
+}
+
+// Address is the URI that the export listens on.
+func (e *Export) Address() string { return e.config.Address.String() }
+
+// Clients counts those that are connected.
+func (e *Export) Clients() int {
+	if server := e.server.Load(); server != nil {
+		return server.Clients()
+	}
+	return 0
+}
+
+// Drain turns new requests away, and calls stop once those in flight are
+// answered or have had their time. stop must make the loop answer the rest.
+func (e *Export) Drain(stop func()) {
+	stop = sync.OnceFunc(stop)
+	defer stop()
+	if server := e.server.Load(); server != nil {
+		ctx, cancel := context.WithTimeout(context.Background(), grace)
+		defer cancel()
+		context.AfterFunc(ctx, stop)
+		_ = server.Shutdown(ctx) // a request that was cut short is not acknowledged, which is all that is owed
+	}
+}
+
+// Close drops the clients and frees the address. The loop must have ended.
+func (e *Export) Close() {
+	e.Drain(func() {})
+	e.serving.Wait()
+	_ = e.listener.Close() // the server has done it, if there was one
+}

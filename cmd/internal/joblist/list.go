@@ -1,0 +1,165 @@
+// Package joblist keeps the user's state folder: the list of jobs, the journals
+// of jobs that were given no folder, and locks on exports.
+package joblist
+
+import (
+	"bytes"
+	"cmp"
+	"crypto/sha256"
+	"encoding/gob"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/user"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"nbdcpy/journal"
+)
+
+// The folders within the state folder.
+const (
+	entriesDir  = "jobs"
+	journalsDir = "journals"
+	locksDir    = "locks"
+)
+
+// List is a state folder. It has a file for each job, so processes need no lock.
+type List struct{ root string }
+
+// Default returns the list in $XDG_STATE_HOME, or else in the home folder.
+func Default() List {
+	state := os.Getenv("XDG_STATE_HOME")
+	if !filepath.IsAbs(state) {
+		home := os.Getenv("HOME")
+		if home == "" {
+			if u, err := user.Current(); err == nil {
+				home = u.HomeDir
+			}
+		}
+		state = filepath.Join("/", home, ".local", "state")
+	}
+	return List{filepath.Join(state, "nbdcpy")}
+}
+
+// Root is the state folder's path.
+func (l List) Root() string { return l.root }
+
+// Entry is what the list knows of a job. The journal has the last word. Entries
+// are gobs, because JSON cannot hold a path that is not UTF-8.
+type Entry struct {
+	Dir string
+	Job journal.Job
+	// Finished spares opening the journal of a job that has nothing left to do.
+	Finished bool
+	// Epitaph is set for a detached job whose journal was removed on success,
+	// because nobody has seen its outcome yet.
+	Epitaph *Epitaph
+}
+
+// Epitaph is what outlives a journal.
+type Epitaph struct {
+	Summary journal.Summary
+	History []journal.Note
+}
+
+// Present reports whether the journal seems to be where it was.
+func (e *Entry) Present() bool {
+	names, err := os.ReadDir(e.Dir)
+	return errors.Is(err, fs.ErrPermission) ||
+		slices.ContainsFunc(names, func(f fs.DirEntry) bool { return strings.HasPrefix(f.Name(), "nbdcpy.format-") })
+}
+
+// fileName turns any text into a name.
+func fileName(s string) string { return fmt.Sprintf("%.16x", sha256.Sum256([]byte(s))) }
+
+// path gives one name to all the paths of a folder. The folder itself may be gone.
+func (l List) path(dir string) string {
+	if resolved, err := filepath.EvalSymlinks(dir); err == nil {
+		dir = resolved
+	} else if parent, err := filepath.EvalSymlinks(filepath.Dir(dir)); err == nil {
+		dir = filepath.Join(parent, filepath.Base(dir))
+	}
+	return filepath.Join(l.root, entriesDir, fileName(dir))
+}
+
+// JournalFor returns the folder for a job that was given none.
+func (l List) JournalFor(id string) string { return filepath.Join(l.root, journalsDir, id) }
+
+// Keeps reports whether dir came from JournalFor.
+func (l List) Keeps(dir string) bool { return filepath.Dir(dir) == filepath.Join(l.root, journalsDir) }
+
+// Put adds or replaces the entry of a journal. It is not durable until Sync.
+func (l List) Put(e Entry) error {
+	var encoded bytes.Buffer
+	if err := gob.NewEncoder(&encoded).Encode(e); err != nil {
+		return err
+	}
+	path := l.path(e.Dir)
+	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+		return err
+	}
+	// Only the journal's owner writes its entry, so the draft's name is free.
+	draft := path + ".new"
+	if err := os.WriteFile(draft, encoded.Bytes(), 0o600); err != nil {
+		_ = os.Remove(draft)
+		return err
+	}
+	return os.Rename(draft, path)
+}
+
+// Sync makes an entry survive a power cut.
+func (l List) Sync(dir string) error {
+	for path := l.path(dir); path != filepath.Dir(l.root); path = filepath.Dir(path) {
+		file, err := os.Open(path)
+		if err == nil {
+			err = errors.Join(file.Sync(), file.Close())
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Get returns the entry of a journal.
+func (l List) Get(dir string) (Entry, bool) { return read(l.path(dir)) }
+
+func read(path string) (e Entry, ok bool) {
+	encoded, err := os.ReadFile(path)
+	if err != nil || filepath.Ext(path) != "" {
+		return e, false
+	}
+	return e, gob.NewDecoder(bytes.NewReader(encoded)).Decode(&e) == nil && e.Dir != ""
+}
+
+// Remove takes a journal off the list, if it is on it.
+func (l List) Remove(dir string) error {
+	if _, listed := l.Get(dir); !listed {
+		return nil
+	}
+	return os.Remove(l.path(dir))
+}
+
+func (l List) files(folder string) (paths []string) {
+	names, _ := os.ReadDir(filepath.Join(l.root, folder)) // a folder that cannot be read lists nothing
+	for _, name := range names {
+		paths = append(paths, filepath.Join(l.root, folder, name.Name()))
+	}
+	return paths
+}
+
+// Entries returns the jobs, newest first.
+func (l List) Entries() (entries []Entry) {
+	for _, path := range l.files(entriesDir) {
+		if e, ok := read(path); ok {
+			entries = append(entries, e)
+		}
+	}
+	slices.SortFunc(entries, func(a, b Entry) int {
+		return cmp.Or(b.Job.Created.Compare(a.Job.Created), strings.Compare(a.Dir, b.Dir))
+	})
+	return entries
+}

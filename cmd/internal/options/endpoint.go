@@ -1,0 +1,48 @@
+package options
+
+import (
+	"fmt"
+	"reflect"
+	"strings"
+
+	"github.com/alecthomas/kong"
+
+	"nbdcpy/cmd/internal/argv"
+	"nbdcpy/cmd/internal/text"
+	"nbdcpy/transport"
+)
+
+// Endpoint is a disk on the command line.
+type Endpoint struct {
+	transport.Endpoint
+	Given bool
+}
+
+// Decode implements kong.MapperValue. A command comes as separate words that
+// argv has joined, or as one quoted argument.
+func (e *Endpoint) Decode(ctx *kong.DecodeContext) error {
+	e.Given = true
+	return decode(ctx, &e.Endpoint, func(arg string) (transport.Endpoint, error) {
+		words := strings.Split(arg, argv.Joint)
+		if trimmed := strings.TrimSpace(arg); len(words) == 1 && strings.HasPrefix(trimmed, "[ ") {
+			var err error
+			if words, err = text.Split(trimmed); err != nil {
+				return transport.Endpoint{}, fmt.Errorf("cannot split the command: %w", err)
+			}
+		}
+		return transport.ParseEndpoint(words)
+	})
+}
+
+// RawStrings makes kong keep the bytes of string values, and refuse empty ones:
+// an unset shell variable must not select a default.
+func RawStrings() kong.Option {
+	return kong.KindMapper(reflect.String, kong.MapperFunc(func(ctx *kong.DecodeContext, target reflect.Value) error {
+		token, err := ctx.Scan.PopValue("value")
+		if err == nil && token.String() == "" {
+			err = fmt.Errorf("the value is empty")
+		}
+		target.SetString(token.String())
+		return err
+	}))
+}

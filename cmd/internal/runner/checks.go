@@ -1,0 +1,110 @@
+package runner
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"nbdcpy/cmd/internal/exit"
+	"nbdcpy/journal"
+	"nbdcpy/nbd"
+	"nbdcpy/recovery"
+	"nbdcpy/transport"
+)
+
+func (t *tenure) piped() bool { return slices.ContainsFunc(t.ends[:], transport.Endpoint.IsStream) }
+
+// checkNew refuses what is wrong with a new job's disks whatever they hold.
+func (t *tenure) checkNew(spec *recovery.Spec, resume bool) error {
+	source, destination := spec.Job.Disks[transport.Source], spec.Job.Disks[transport.Destination]
+	switch {
+	case isTerminal(t.ends[transport.Destination]):
+		return exit.Refuse("the destination is a terminal: redirect standard output, or name a file")
+	case resume && t.piped():
+		return exit.Refuse("a copy through a pipe cannot be resumed: leave out --resume")
+	case spec.Shards > 0:
+		return nil
+	case spec.Length >= 0:
+		return t.refuseOverlap(&spec.Job, spec.Length)
+	case source.Offset <= destination.Offset:
+		// The range runs to the source's end, and so over the start of the destination's.
+		return t.refuseOverlap(&spec.Job, destination.Offset-source.Offset+1)
+	}
+	return nil
+}
+
+// checkWork refuses flags that the job's nature leaves no meaning.
+func (t *tenure) checkWork() error {
+	destination := t.ends[transport.Destination]
+	switch {
+	case t.work.Verb == Serve && (t.piped() || destination.IsNull()):
+		return exit.Refuse("a pipe or null: cannot be served: both disks must be readable at any offset")
+	case t.work.Verb == Serve && t.Memory.Given("verify"):
+		return exit.Refuse("a job that is served cannot end with --verify: stop it, then run verify")
+	case t.work.thenVerify() && (destination.IsStream() || destination.IsNull()):
+		return exit.Refuse("--verify needs a destination that can be read back")
+	}
+	for _, flag := range []string{"listen", "read-only", "no-background", "insecure"} {
+		if t.work.Verb != Serve && t.Memory.Given(flag) {
+			return exit.Refuse("--%s is for a job that was started by serve", flag)
+		}
+	}
+	return nil
+}
+
+// refuseOverlap refuses a job that would write over what it has yet to read.
+func (t *tenure) refuseOverlap(job *journal.Job, length int64) error {
+	source, destination := job.Disks[transport.Source], job.Disks[transport.Destination]
+	distance := max(source.Offset, destination.Offset) - min(source.Offset, destination.Offset)
+	if at := address(source.Words); at != "" && at == address(destination.Words) && distance < length && !t.piped() {
+		return exit.Refuse("the source and the destination are the same disk, %s: it cannot be copied onto itself", source.Name)
+	}
+	return nil
+}
+
+// lockDestination takes a range of an export. The transport locks files and devices itself.
+func (t *tenure) lockDestination(offset, length int64) error {
+	words := t.ends[transport.Destination].Words()
+	if len(words) != 1 || !nbd.IsURI(words[0]) {
+		return nil
+	}
+	if t.lock == nil {
+		t.lock = t.List.Lock(address(words))
+	}
+	err := t.lock.Take(offset, length)
+	if errors.Is(err, transport.ErrBusy) {
+		return exit.Advise(fmt.Errorf("the destination %s is %w", t.ends[transport.Destination], err),
+			"Wait for that job or stop it; status --all shows it.")
+	}
+	if err != nil {
+		t.warnOfList(err)
+	}
+	return nil
+}
+
+// IsDescriptor reports whether a destination is what this process has open as fd.
+func IsDescriptor(destination transport.Endpoint, fd int) bool {
+	var named, open unix.Stat_t
+	return !destination.IsNull() && stat(destination, &named) && unix.Fstat(fd, &open) == nil && named.Dev == open.Dev && named.Ino == open.Ino
+}
+
+func stat(destination transport.Endpoint, into *unix.Stat_t) bool {
+	if slices.Equal(destination.Words(), []string{"-"}) {
+		return unix.Fstat(int(os.Stdout.Fd()), into) == nil
+	}
+	return unix.Stat(destination.Path(), into) == nil
+}
+
+// isTerminal goes by Linux's device numbers, because merely opening a device can act on it.
+func isTerminal(destination transport.Endpoint) bool {
+	var st unix.Stat_t
+	if !stat(destination, &st) || st.Mode&unix.S_IFMT != unix.S_IFCHR {
+		return false
+	}
+	const ttyMajor, consoleMajor, firstPtyMajor, lastPtyMajor = 4, 5, 136, 143
+	major := unix.Major(st.Rdev)
+	return major == ttyMajor || major == consoleMajor || firstPtyMajor <= major && major <= lastPtyMajor
+}

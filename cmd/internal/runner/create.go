@@ -1,0 +1,164 @@
+package runner
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+	"time"
+
+	"nbdcpy/cmd/internal/control"
+	"nbdcpy/cmd/internal/exit"
+	"nbdcpy/cmd/internal/options"
+	"nbdcpy/cmd/internal/query"
+	"nbdcpy/cmd/internal/report"
+	"nbdcpy/cmd/internal/status"
+	"nbdcpy/cmd/internal/text"
+	"nbdcpy/journal"
+	"nbdcpy/recovery"
+	"nbdcpy/transport"
+)
+
+// Create makes a job and works on it. With --resume it may find it made.
+func (r *Runner) Create(flags *options.NewJob, work Work) report.Outcome {
+	t := r.newTenure(work)
+	t.ends = [2]transport.Endpoint{flags.Source.Endpoint, flags.Destination.Endpoint}
+	return t.finish(t.create(flags))
+}
+
+func (t *tenure) create(flags *options.NewJob) error {
+	spec := specOf(flags, t.ends)
+	if err := t.checkNew(&spec, flags.Resume); err != nil {
+		return err
+	}
+	if err := t.acquireFor(&spec, flags); err != nil {
+		return err
+	}
+	switch {
+	case !t.folder.HasJob() || flags.Restart:
+	case flags.Resume:
+		return t.continueSame(&spec, flags)
+	default:
+		return exit.Advise(exit.Refuse("%q already holds a job", t.folder.Dir()), waysOn(t.folder.Dir())...)
+	}
+
+	var err error
+	if spec.Job.Options, err = t.recall(spec.Job.Options); err != nil {
+		return err
+	}
+	if err := t.checkWork(); err != nil {
+		return err
+	}
+	// The first byte is known to be ours, and a server that admits one client would keep us from learning more.
+	if spec.Shards == 0 && spec.Length != 0 {
+		if err := t.lockDestination(spec.Job.Disks[transport.Destination].Offset, 1); err != nil {
+			return err
+		}
+	}
+	spec.Approve = t.approve
+	t.job = spec.Job
+	return t.run(func() error {
+		t.listen()
+		return t.session.Start(spec)
+	})
+}
+
+func waysOn(dir string) []string {
+	return []string{
+		"Add --resume to continue it, or --restart to discard it and start again.",
+		"To look at it: " + text.Command("status", "--journal", dir),
+	}
+}
+
+func specOf(flags *options.NewJob, ends [2]transport.Endpoint) recovery.Spec {
+	spec := recovery.Spec{Length: -1, Shard: flags.Shard.Index, Shards: flags.Shard.Count, NoClobber: flags.NoClobber}
+	job := &spec.Job
+	job.Created, job.BlockSize = time.Now(), journal.BlockSize
+	job.ID = job.Created.Format("20060102-150405-") + strings.ToLower(rand.Text()[:6])
+	job.Dir, _ = os.Getwd() // if it is gone, commands run wherever the process does
+	job.Ranged = flags.Length != nil || spec.Shards > 0
+	for side, offset := range []*options.Size{flags.SourceOffset, flags.DestinationOffset} {
+		job.Disks[side] = journal.Disk{Words: status.DiskWords(ends[side]), Name: ends[side].String()}
+		if offset != nil {
+			job.Disks[side].Offset, job.Ranged = int64(*offset), true
+		}
+	}
+	if flags.Length != nil {
+		spec.Length = int64(*flags.Length)
+	}
+	job.Options = map[string]string{rangeKey: fmt.Sprintf("from %d to %d, length %d, shard %d/%d",
+		job.Disks[transport.Source].Offset, job.Disks[transport.Destination].Offset, spec.Length, spec.Shard, spec.Shards)}
+	return spec
+}
+
+// acquireFor takes the folder that was named, else that of an unfinished job on
+// the same disks and range, else a new one.
+func (t *tenure) acquireFor(spec *recovery.Spec, flags *options.NewJob) (err error) {
+	if named := t.Flags.Journal.Journal; named != "" {
+		dir, err := query.Folder(named)
+		if err == nil {
+			t.folder, err = journal.Acquire(dir, true)
+		}
+		return err
+	}
+	dir := t.unfinishedTwin(spec)
+	if dir == "" {
+		t.folder, err = journal.Acquire(t.List.JournalFor(spec.Job.ID), true)
+		if errors.Is(err, journal.ErrForeign) {
+			return exit.Advise(err, "The journal cannot be kept in "+text.Quote(t.List.Root())+". Give --journal DIR, or set XDG_STATE_HOME.")
+		}
+		return err
+	}
+	if t.folder, err = journal.Acquire(dir, true); err == nil && t.folder.HasJob() && !flags.Resume && !flags.Restart {
+		err = exit.Advise(exit.Refuse("an unfinished job in %q has the same disks and range", dir), waysOn(dir)...)
+	}
+	return err
+}
+
+func (t *tenure) unfinishedTwin(spec *recovery.Spec) string {
+	if t.piped() {
+		return ""
+	}
+	for _, entry := range t.List.Entries() {
+		if entry.Finished || difference(&entry.Job, spec) != "" || !entry.Present() {
+			continue
+		}
+		if journal.Owned(entry.Dir) {
+			return entry.Dir
+		}
+		if s, _, err := query.Brief(t.List, entry.Dir, control.Request{}); err != nil || s.State != status.Complete && s.Job == entry.Job.ID {
+			return entry.Dir
+		}
+	}
+	return ""
+}
+
+// continueSame is --resume on a folder that holds a job.
+func (t *tenure) continueSame(spec *recovery.Spec, flags *options.NewJob) error {
+	if err := t.open(); err != nil {
+		return err
+	}
+	if what := difference(&t.job, spec); what != "" {
+		return exit.Advise(exit.Refuse("the job in %q has another %s", t.folder.Dir(), what),
+			fmt.Sprintf("It copies %s to %s.", t.job.Disks[transport.Source].Name, t.job.Disks[transport.Destination].Name),
+			"Use another --journal, or --restart to discard that job. For a server that has moved, use resume with --source or --destination.")
+	}
+	return t.attach(options.Moves{Source: flags.Source, Destination: flags.Destination})
+}
+
+// approve sees a new job with its final range, just before it is recorded.
+func (t *tenure) approve(job *journal.Job) error {
+	if err := t.refuseOverlap(job, job.Length); err != nil {
+		return err
+	}
+	if err := t.lockDestination(job.Disks[transport.Destination].Offset, job.Length); err != nil {
+		return err
+	}
+	t.data.Store(status.NewDataMap(*job))
+	// A journal in the state folder can be found through the list alone, so the list comes first.
+	if err := t.enlist(*job); err != nil && t.List.Keeps(t.folder.Dir()) {
+		return exit.Refuse("cannot list the job: %w; give --journal DIR", err)
+	}
+	return nil
+}

@@ -1,0 +1,59 @@
+package status
+
+import (
+	"slices"
+
+	"nbdcpy/cmd/internal/text"
+	"nbdcpy/journal"
+	"nbdcpy/transport"
+)
+
+// withheld stands first in the Words of a disk whose command has a secret. Such
+// words are no endpoint, so the masked command can never be run.
+const withheld = "withheld"
+
+// DiskWords returns what a journal may keep of an endpoint.
+func DiskWords(e transport.Endpoint) []string {
+	if e.HasSecret() {
+		return []string{withheld, e.String()}
+	}
+	return e.Words()
+}
+
+// Withheld reports whether a disk's words lack a secret.
+func Withheld(words []string) bool { return len(words) == 2 && words[0] == withheld }
+
+// MoveFlag returns the flag that names a disk. A secret is left for the user to fill in.
+func MoveFlag(side transport.Side, words []string) []string {
+	value := words[len(words)-1]
+	if words[0] == "[" {
+		value = "[ " + text.Quote(words[1:len(words)-1]...) + " ]"
+	}
+	return []string{"--" + side.String(), value}
+}
+
+// NextCommand returns the command that takes a resting job further, or "".
+func NextCommand(dir string, state *journal.State) string {
+	var args []string
+	switch {
+	case !state.Complete() && state.Job.Piped:
+		return ""
+	case !state.Complete():
+		args = []string{"resume"}
+	case len(state.DamagedRanges()) > 0:
+		args = []string{"verify", "--repair"}
+	case state.Summary.Verifying == "compare":
+		args = []string{"verify", "--compare"}
+	case state.Summary.Verifying != "":
+		args = []string{"verify"}
+	default:
+		return ""
+	}
+	args = append(args, "--journal", dir)
+	for side, disk := range state.Job.Disks {
+		if Withheld(disk.Words) {
+			args = slices.Concat(args, MoveFlag(transport.Side(side), disk.Words))
+		}
+	}
+	return text.Command(args...)
+}

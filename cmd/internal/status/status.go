@@ -1,0 +1,216 @@
+// Package status describes a job at one moment, for scripts and for people.
+package status
+
+import (
+	"math"
+	"time"
+
+	"nbdcpy/cmd/internal/text"
+	"nbdcpy/journal"
+	"nbdcpy/scheduler"
+)
+
+// The states of a job. Damaged and Missing appear only in lists of jobs.
+const (
+	Running      = "running"
+	Reconnecting = "reconnecting"
+	Serving      = "serving"
+	Interrupted  = "interrupted"
+	Failed       = "failed"
+	Complete     = "complete"
+	Damaged      = "damaged"
+	Missing      = "missing"
+)
+
+// Version is that of the JSON. Fields may be added within a version.
+const Version = 1
+
+// Status is the part of `status --json` whose size is fixed; docs/scripting.md
+// explains the fields. Snapshot.Write adds the lists of ranges.
+type Status struct {
+	Version     int       `json:"version"`
+	Job         string    `json:"job"`
+	Journal     string    `json:"journal"`
+	Created     time.Time `json:"created,omitzero"`
+	Pass        uint32    `json:"pass"`
+	State       string    `json:"state"`
+	Source      Side      `json:"source"`
+	Destination Side      `json:"destination"`
+
+	SizeBytes      int64   `json:"size_bytes"`
+	ConfirmedBytes int64   `json:"confirmed_bytes"`
+	Percent        float64 `json:"percent"`
+	ReadBytes      int64   `json:"read_bytes"`
+	WrittenBytes   int64   `json:"written_bytes"`
+	ZeroedBytes    int64   `json:"zeroed_bytes"`
+	ReplayedBytes  int64   `json:"replayed_bytes"`
+	BadBytes       int64   `json:"bad_bytes"`
+	DamagedBytes   int64   `json:"damaged_bytes"`
+	BytesPerSecond int64   `json:"bytes_per_second"`
+	ETASeconds     *int64  `json:"eta_seconds"`
+	Durable        bool    `json:"durable"`
+	Streaming      bool    `json:"streaming,omitempty"`
+
+	Live     *Live   `json:"live,omitempty"`
+	Error    *string `json:"error"`
+	Next     string  `json:"next,omitempty"`
+	ExitCode *int    `json:"exit_code,omitempty"`
+
+	// Only the Brief form has these.
+	FirstBad []BadRange `json:"first_bad,omitempty"`
+	Picture  string     `json:"picture,omitempty"`
+}
+
+// Side is the source or the destination.
+type Side struct {
+	URI         string    `json:"uri"`
+	Offset      int64     `json:"offset"`
+	Engine      string    `json:"engine"`
+	Connections int64     `json:"connections"`
+	Reconnects  int64     `json:"reconnects"`
+	Link        string    `json:"link,omitempty"`
+	LinkSince   time.Time `json:"link_since,omitzero"`
+}
+
+// Live is what only the job's process knows.
+type Live struct {
+	PID          int     `json:"pid"`
+	Activity     string  `json:"activity"`
+	DoneBytes    int64   `json:"done_bytes"`
+	TotalBytes   int64   `json:"total_bytes"`
+	Bottleneck   string  `json:"bottleneck"`
+	RateCap      int64   `json:"rate_cap"`
+	WindowBytes  int64   `json:"window_bytes"`
+	Flushes      int64   `json:"flushes"`
+	FlushSeconds float64 `json:"flush_seconds"`
+	LastError    string  `json:"last_error,omitempty"`
+	Listen       string  `json:"listen,omitempty"`
+	Clients      int     `json:"clients"`
+	QueuedBytes  int64   `json:"queued_bytes"`
+}
+
+// BadRange is a part of the source that cannot be read.
+type BadRange struct {
+	Offset int64  `json:"offset"`
+	Length int64  `json:"length"`
+	Error  string `json:"error"`
+}
+
+// Process is the condition of a job's process.
+type Process struct {
+	PID      int
+	Progress scheduler.Progress
+	Listen   string
+	Clients  int
+}
+
+// Snapshot is all that is known of a job at one moment.
+type Snapshot struct {
+	Status
+	state *journal.State
+	data  *DataMap
+}
+
+// Take describes the job in dir. Without data, the picture cannot show zeroes.
+// process is nil for a job that is not running.
+func Take(dir string, state *journal.State, data *DataMap, process *Process) *Snapshot {
+	job, summary := &state.Job, &state.Summary
+	if process != nil && process.Progress.Summary != (journal.Summary{}) {
+		summary = &process.Progress.Summary
+	}
+	s := &Snapshot{state: state, data: data, Status: Status{
+		Version: Version, Job: job.ID, Journal: dir, Created: job.Created, Pass: job.Pass,
+		Source:      sideOf(job.Disks[0], summary.Links[0]),
+		Destination: sideOf(job.Disks[1], summary.Links[1]),
+		SizeBytes:   job.Length, ConfirmedBytes: state.ConfirmedBytes(),
+		ReadBytes: summary.ReadBytes, WrittenBytes: summary.WrittenBytes,
+		ZeroedBytes: summary.ZeroedBytes, ReplayedBytes: summary.ReplayedBytes,
+		Durable: !summary.Volatile, Streaming: job.Unbounded,
+	}}
+	if s.Streaming {
+		s.SizeBytes = s.ConfirmedBytes
+	} else {
+		s.Percent = Percent(s.ConfirmedBytes, s.SizeBytes, state.Complete())
+	}
+	for span := range state.Bad.All() {
+		s.BadBytes += span.Len()
+	}
+	for _, span := range state.DamagedRanges() {
+		s.DamagedBytes += span.Len()
+	}
+	if process != nil {
+		s.running(process)
+	} else {
+		s.resting()
+	}
+	return s
+}
+
+func sideOf(disk journal.Disk, link journal.Link) Side {
+	return Side{URI: disk.Name, Offset: disk.Offset, Engine: link.Engine, Connections: link.Connections, Reconnects: link.Reconnects}
+}
+
+// Percent rounds down to a tenth, and is 100 only when finished.
+func Percent(done, total int64, finished bool) float64 {
+	switch {
+	case finished:
+		return 100
+	case total <= 0:
+		return 0
+	}
+	return min(math.Floor(1000*float64(done)/float64(total)), 999) / 10
+}
+
+func (s *Snapshot) running(process *Process) {
+	p := &process.Progress
+	s.Live = &Live{
+		PID: process.PID, Activity: p.Mode.String(), DoneBytes: p.DoneBytes, TotalBytes: p.TotalBytes,
+		Bottleneck: p.Bottleneck, RateCap: p.Rate, WindowBytes: p.WindowBytes,
+		Flushes: p.Flushes, FlushSeconds: p.FlushLatency.Seconds(), LastError: p.LastError,
+		Listen: process.Listen, Clients: process.Clients, QueuedBytes: p.QueuedBytes,
+	}
+	s.BytesPerSecond = p.BytesPerSecond
+	s.State, s.Next = Running, text.Command("status", "--wait", "--journal", s.Journal)
+	if process.Listen != "" {
+		s.State, s.Next = Serving, text.Command("stop", "--journal", s.Journal)
+	}
+	for i, side := range []*Side{&s.Source, &s.Destination} {
+		side.Link, side.LinkSince = p.Sides[i].State, p.Sides[i].Since
+		if side.Link == "connecting" || side.Link == Reconnecting {
+			s.State = Reconnecting
+		}
+	}
+	if p.Remaining >= 0 && p.BytesPerSecond > 0 && s.State != Reconnecting {
+		s.ETASeconds = new(int64(math.Ceil(p.Remaining.Seconds())))
+	}
+}
+
+func (s *Snapshot) resting() {
+	state := s.state
+	if state.Summary.Error != "" {
+		s.Error = new(state.Summary.Error)
+	}
+	switch {
+	case state.Complete():
+		s.State = Complete
+	case s.Error != nil:
+		s.State = Failed
+	default:
+		s.State = Interrupted
+	}
+	s.Next = NextCommand(s.Journal, state)
+}
+
+// Checking reports whether the job's process is at work on something other than
+// confirming blocks, so that Live has the progress to show.
+func (s *Status) Checking() bool {
+	if s.Live == nil {
+		return false
+	}
+	_, ok := activities[s.Live.Activity]
+	return ok
+}
+
+var activities = map[string]string{
+	scheduler.Verify.String(): "verified", scheduler.Compare.String(): "compared", scheduler.Repair.String(): "repaired",
+}

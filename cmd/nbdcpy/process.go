@@ -1,0 +1,86 @@
+package main
+
+import (
+	"errors"
+	"os"
+
+	"github.com/alecthomas/kong"
+	"golang.org/x/sys/unix"
+
+	"nbdcpy/cmd/internal/detach"
+	"nbdcpy/cmd/internal/exit"
+	"nbdcpy/cmd/internal/joblist"
+	"nbdcpy/cmd/internal/options"
+	"nbdcpy/cmd/internal/report"
+	"nbdcpy/cmd/internal/runner"
+)
+
+// process holds the flags of the verbs that work on a job's disks, and what they all do.
+type process struct {
+	options.Process `embed:""`
+}
+
+func (p *process) create(parsed *kong.Context, list joblist.List, job *options.NewJob, work runner.Work) error {
+	return p.launch(parsed, list, options.Moves{Source: job.Source, Destination: job.Destination},
+		func(r *runner.Runner) report.Outcome { return r.Create(job, work) })
+}
+
+func (p *process) continueWith(parsed *kong.Context, list joblist.List, moves options.Moves, work runner.Work) error {
+	return p.launch(parsed, list, moves, func(r *runner.Runner) report.Outcome { return r.Continue(moves, work) })
+}
+
+// launch does the job here or in the background, and reports how it ended.
+func (p *process) launch(parsed *kong.Context, list joblist.List, disks options.Moves, do func(*runner.Runner) report.Outcome) error {
+	child := detach.Adopt()
+	config, err := p.output(disks)
+	if err == nil && p.Detach && child == nil {
+		err = detach.Spawn()
+		if _, relayed := errors.AsType[exit.Relayed](err); err == nil || relayed {
+			return err
+		}
+	}
+	out, outcome := report.New(config), report.Outcome{Err: err}
+	if err == nil {
+		outcome = do(&runner.Runner{Flags: &p.Process, Memory: options.NewMemory(parsed), List: list, Out: out, Child: child})
+	}
+	out.Finish(outcome)
+	out.Close()
+	return exit.Relay(exit.Code(outcome.Err))
+}
+
+// output decides what is printed where. The configuration is usable even with an error.
+func (p *process) output(disks options.Moves) (report.Config, error) {
+	config := report.Standard()
+	config.Quiet, config.Verbose, config.LogFormat, config.Progress = p.Quiet, p.Verbose, p.LogFormat, p.Progress.Bar
+	carriesData := func(fd int) bool { return runner.IsDescriptor(disks.Destination.Endpoint, fd) }
+	if carriesData(unix.Stdout) {
+		if config.Stdout = os.Stderr; p.JSON {
+			return config, exit.Refuse("--json cannot share standard output with the data: use --log-format json")
+		}
+	}
+	config.JSON = p.JSON
+	if p.Detach && (disks.Source.IsStream() || disks.Destination.IsStream() || carriesData(unix.Stdout)) {
+		return config, exit.Refuse("a copy through a pipe cannot be detached")
+	}
+	if fd := p.Progress.FD; p.Progress.HasFD {
+		// Descriptors that close on exec are this process's own, not the caller's.
+		own, errOwn := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0)
+		mode, errMode := unix.FcntlInt(uintptr(fd), unix.F_GETFL, 0)
+		if errOwn != nil || errMode != nil || own&unix.FD_CLOEXEC != 0 || mode&unix.O_ACCMODE == unix.O_RDONLY {
+			return config, exit.Refuse("--progress=%d: that descriptor is not open for writing", fd)
+		}
+		if carriesData(fd) {
+			return config, exit.Refuse("--progress=%d would mix the progress into the data", fd)
+		}
+		config.Percentages = descriptor(fd)
+	}
+	return config, nil
+}
+
+// descriptor writes to a descriptor that an os.File would close when collected.
+type descriptor int
+
+func (d descriptor) Write(p []byte) (int, error) {
+	n, err := unix.Write(int(d), p)
+	return max(n, 0), err
+}

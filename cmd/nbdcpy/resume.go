@@ -1,0 +1,29 @@
+package main
+
+import (
+	"github.com/alecthomas/kong"
+
+	"nbdcpy/cmd/internal/joblist"
+	"nbdcpy/cmd/internal/options"
+	"nbdcpy/cmd/internal/runner"
+)
+
+type resumeCommand struct {
+	options.Moves        `embed:""`
+	options.Verification `embed:""`
+	process              `embed:""`
+	options.Export       `embed:"" group:"Export, for a job that is served"`
+}
+
+func (*resumeCommand) Help() string {
+	return `Checks that both disks are still the job's, and copies whatever is not confirmed. A job that was served is served again. Without --journal it takes the one unfinished job.
+
+Examples:
+
+	nbdcpy resume
+	nbdcpy resume --journal vm.job --source nbd://moved/vm`
+}
+
+func (c *resumeCommand) Run(parsed *kong.Context, list joblist.List) error {
+	return c.continueWith(parsed, list, c.Moves, runner.Work{Verb: runner.Copy, Then: &c.Verification, Export: &c.Export})
+}

@@ -1,0 +1,29 @@
+package main
+
+import (
+	"github.com/alecthomas/kong"
+
+	"nbdcpy/cmd/internal/joblist"
+	"nbdcpy/cmd/internal/options"
+	"nbdcpy/cmd/internal/runner"
+)
+
+type runCommand struct {
+	options.NewJob       `embed:""`
+	options.Verification `embed:""`
+	process              `embed:""`
+}
+
+func (*runCommand) Help() string {
+	return `Copies SRC to DST, and exits 0 once all of it is flushed. The source must not change meanwhile. Without --journal, the journal is kept in the state folder and removed on success.
+
+Examples:
+
+	nbdcpy run --journal vm.job nbd://old/vm nbd://new/vm
+	nbdcpy -- [ qemu-nbd -r -f qcow2 vm.qcow2 ] vm.img
+	nbdcpy --detach --rate 50M /dev/vg/snap nbd://backup/vm`
+}
+
+func (c *runCommand) Run(parsed *kong.Context, list joblist.List) error {
+	return c.create(parsed, list, &c.NewJob, runner.Work{Verb: runner.Copy, Then: &c.Verification})
+}

@@ -1,0 +1,28 @@
+package main
+
+import (
+	"github.com/alecthomas/kong"
+
+	"nbdcpy/cmd/internal/joblist"
+	"nbdcpy/cmd/internal/options"
+	"nbdcpy/cmd/internal/runner"
+)
+
+type serveCommand struct {
+	options.Export `embed:"" group:"Export"`
+	options.NewJob `embed:""`
+	process        `embed:""`
+}
+
+func (*serveCommand) Help() string {
+	return `Exports DST over NBD before it is copied. A block that a client touches is fetched from SRC first, and the rest follows in the background. It runs until it is stopped, and then exits 0 if all is copied and 75 if not.
+
+Examples:
+
+	nbdcpy serve --journal vm.job nbd://old/vm vm.img
+	nbdcpy serve --listen nbd://127.0.0.1:10810 nbd://old/vm /dev/vg/vm`
+}
+
+func (c *serveCommand) Run(parsed *kong.Context, list joblist.List) error {
+	return c.create(parsed, list, &c.NewJob, runner.Work{Verb: runner.Serve, Export: &c.Export})
+}

@@ -1,0 +1,149 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"runtime/debug"
+	"strings"
+	"time"
+
+	"nbdcpy/cmd/internal/control"
+	"nbdcpy/cmd/internal/exit"
+	"nbdcpy/cmd/internal/joblist"
+	"nbdcpy/cmd/internal/options"
+	"nbdcpy/cmd/internal/query"
+	"nbdcpy/cmd/internal/status"
+	"nbdcpy/cmd/internal/text"
+)
+
+const watchInterval = time.Second
+
+type statusCommand struct {
+	options.Journal `embed:""`
+
+	JSON  bool `name:"json" help:"Print one JSON object."`
+	Map   bool `xor:"map" help:"Also list the confirmed ranges, as offset and length."`
+	Watch bool `xor:"watch" help:"Show it anew every second, until the job's process ends."`
+	Wait  bool `xor:"wait" help:"Wait for the job's process to end, and exit as it did."`
+	All   bool `xor:"map,watch,wait" help:"List every job."`
+}
+
+func (*statusCommand) Help() string {
+	return `Asks a running job, or reads the journal of one that is not. Without --journal it shows the one unfinished job, else the newest; if several are unfinished, it lists them.
+
+Examples:
+
+	nbdcpy status --watch
+	nbdcpy status --journal vm.job --json --map`
+}
+
+func (c *statusCommand) Run(list joblist.List) error {
+	// Nearly all that is allocated to load a journal stays in use.
+	debug.SetGCPercent(400)
+	if c.All {
+		jobs := []status.Status{}
+		for _, entry := range list.Entries() {
+			jobs = append(jobs, query.Describe(list, entry))
+		}
+		return c.printList(jobs)
+	}
+	dir, err := query.Find(list, c.Journal.Journal)
+	if several, ok := errors.AsType[query.Several](err); ok && !c.Wait && !c.Watch && !c.Map {
+		return c.printList(several)
+	}
+	if err != nil {
+		return err
+	}
+	var last status.Status
+	if c.Watch {
+		last, err = c.watch(list, dir)
+	} else {
+		last, err = c.show(c.ask(list, dir, c.Wait))
+	}
+	if err != nil || !c.Wait {
+		return err
+	}
+	return exit.Relay(query.ExitCode(&last))
+}
+
+type statusAnswer struct {
+	bytes []byte
+	err   error
+}
+
+func (c *statusCommand) ask(list joblist.List, dir string, wait bool) (answer statusAnswer) {
+	forms := [2]status.Form{status.Brief, status.BriefMap}
+	if c.JSON {
+		forms = [2]status.Form{status.Full, status.FullMap}
+	}
+	request := control.Request{Form: forms[0], Wait: wait}
+	if c.Map {
+		request.Form = forms[1]
+	}
+	answer.bytes, _, answer.err = query.Ask(list, dir, request)
+	return answer
+}
+
+func (c *statusCommand) show(answer statusAnswer) (status.Status, error) {
+	if answer.err != nil {
+		return status.Status{}, answer.err
+	}
+	s, ranges, err := query.Decode(answer.bytes)
+	if err != nil || c.JSON {
+		return s, errors.Join(err, output(answer.bytes))
+	}
+	screen := text.ScreenOf(os.Stdout)
+	page := s.Render(screen, time.Now())
+	if c.Map {
+		page += "\nConfirmed ranges, as offset and length:\n" + string(ranges)
+	}
+	if c.Watch && screen.Redraws {
+		// Each line is erased as it is replaced, which does not flicker as clearing the screen would.
+		page = "\x1b[H\x1b[K" + strings.ReplaceAll(page, "\n", "\n\x1b[K") + "\x1b[J"
+	} else if c.Watch {
+		page += "\n"
+	}
+	return s, output([]byte(page))
+}
+
+// watch waits on one connection while it polls on others, because the journal
+// may be gone as soon as the job has ended.
+func (c *statusCommand) watch(list joblist.List, dir string) (status.Status, error) {
+	ended := make(chan statusAnswer, 1)
+	go func() { ended <- c.ask(list, dir, true) }()
+	for {
+		if answer := c.ask(list, dir, false); answer.err == nil {
+			if s, _, _ := query.Decode(answer.bytes); s.Live != nil {
+				if _, err := c.show(answer); err != nil {
+					return s, err
+				}
+			}
+		}
+		select {
+		case answer := <-ended:
+			return c.show(answer)
+		case <-time.After(watchInterval):
+		}
+	}
+}
+
+func (c *statusCommand) printList(jobs []status.Status) error {
+	switch {
+	case c.JSON:
+		return status.NewEncoder(os.Stdout).Encode(struct {
+			Version int             `json:"version"`
+			Jobs    []status.Status `json:"jobs"`
+		}{status.Version, jobs})
+	case len(jobs) == 0:
+		return outputf("There are no jobs.\n")
+	}
+	return output([]byte(status.RenderList(jobs, text.ScreenOf(os.Stdout))))
+}
+
+func output(p []byte) error {
+	_, err := os.Stdout.Write(p)
+	return err
+}
+
+func outputf(format string, args ...any) error { return output(fmt.Appendf(nil, format, args...)) }

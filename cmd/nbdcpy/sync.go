@@ -1,0 +1,29 @@
+package main
+
+import (
+	"github.com/alecthomas/kong"
+
+	"nbdcpy/cmd/internal/joblist"
+	"nbdcpy/cmd/internal/options"
+	"nbdcpy/cmd/internal/runner"
+)
+
+type syncCommand struct {
+	Bitmap               string `placeholder:"NAME" help:"Read only the blocks that this QEMU dirty bitmap marks."`
+	options.Moves        `embed:""`
+	options.Verification `embed:""`
+	process              `embed:""`
+}
+
+func (*syncCommand) Help() string {
+	return `Starts a new pass over a source that has changed, or over a newer snapshot named by --source. It writes only the blocks whose checksum has changed.
+
+Examples:
+
+	nbdcpy sync --journal vm.job --source nbd://old/snap2
+	nbdcpy sync --journal vm.job --bitmap since-pass-1`
+}
+
+func (c *syncCommand) Run(parsed *kong.Context, list joblist.List) error {
+	return c.continueWith(parsed, list, c.Moves, runner.Work{Verb: runner.Sync, Then: &c.Verification, Bitmap: c.Bitmap})
+}
