@@ -72,6 +72,12 @@ func (m *machine) unwrite() {
 func (m *machine) settle(e journal.Event) {
 	c := &m.checkpoint
 	m.finish(e.Span)
+	if m.plan.Mode == Serve {
+		m.emit(e) // clients must find every block either owed or confirmed
+		m.gate()
+		m.again()
+		return
+	}
 	if n := len(c.settled); n > 0 && e.Sums == nil {
 		if last := &c.settled[n-1]; last.Kind == e.Kind && last.Verdict == e.Verdict && last.Span.End == e.Span.Start {
 			last.Span.End = e.Span.End
@@ -84,7 +90,7 @@ func (m *machine) settle(e journal.Event) {
 func (m *machine) advanceCheckpoint() {
 	c := &m.checkpoint
 	last := m.halting != nil || m.todo.Len() == 0 && m.table.working() == 0
-	if len(c.settled) > 0 && (last || len(c.settled)+len(c.witnesses) >= maxSettled || m.reached(c.tallied.Add(m.tuning.Checkpoint))) {
+	if len(c.settled)+len(c.witnesses) > 0 && (last || len(c.settled)+len(c.witnesses) >= maxSettled || m.reached(c.tallied.Add(m.tuning.Checkpoint))) {
 		m.emitSettled()
 	}
 	if c.underWay || m.dst.state != ready || len(c.waiting) == 0 && !c.clientWrites || !m.reached(c.notBefore) {

@@ -44,6 +44,9 @@ func (m *machine) expedite(s *slot) {
 // issue turns a link's queued parts into operations, as far as its limits allow.
 func (m *machine) issue(l *link) {
 	switch l.state {
+	case dropping:
+		l.state = closing
+		m.out.ops = append(m.out.ops, transport.Op{Kind: l.dropKind, Side: l.side})
 	case checking:
 		l.urgent = slices.DeleteFunc(l.urgent, func(p *part) bool { return p.slot.task == taskWitness && m.issuePart(l, p) })
 	case ready:

@@ -15,8 +15,9 @@ const (
 	connecting
 	checking // connected, but not yet known to be the job's disk
 	ready
-	closing // waiting for the Lost that answers our Drop
-	banned  // connected to a disk that must not be used
+	dropping // the Drop waits for the end of the turn, whose completions may yet hold a Lost
+	closing  // waiting for the Lost that answers our Drop
+	banned   // connected to a disk that must not be used
 )
 
 // link is one side, across its generations.
@@ -44,7 +45,8 @@ type link struct {
 	retryAt    time.Time
 	attempts   int
 	violations int
-	cause      error         // of the last trouble
+	cause      error // of the last trouble
+	dropKind   transport.Kind
 	dropCause  error         // why we are closing it
 	troubled   time.Time     // since when there has been trouble and no progress
 	life       time.Duration // that recent generations had; 0 before the first loss
@@ -177,12 +179,12 @@ func (m *machine) accept(l *link) {
 
 // drop ends a link's generation.
 func (m *machine) drop(l *link, kind transport.Kind, cause error) {
-	if l.state == down || l.state == closing || l.state == banned {
+	if l.state != connecting && l.state != checking && l.state != ready {
 		return
 	}
 	m.leaveReady(l)
-	l.state, l.dropCause = closing, cause
-	m.out.ops = append(m.out.ops, transport.Op{Kind: kind, Side: l.side})
+	l.state, l.dropKind, l.dropCause = dropping, kind, cause
+	m.again()
 }
 
 func (m *machine) leaveReady(l *link) {

@@ -62,6 +62,8 @@ type work struct {
 	nextSum nextSum
 	summary journal.Summary
 	began   time.Time
+	// firstGate holds all writes until the journal says that some may be in flight.
+	firstGate uint64
 
 	todo       journal.RangeMap[bool] // blocks that no slot has taken
 	parked     journal.RangeMap[bool] // blocks left unfinished by unreadable bytes
@@ -124,6 +126,7 @@ func (m *machine) begin(now time.Time, plan Plan, state *journal.State, sums nex
 	if plan.Mode.writes() {
 		m.summary.Error, m.summary.Unsettled = "", true
 		m.tally()
+		m.firstGate = m.gate()
 	}
 }
 

@@ -62,7 +62,7 @@ func (m *machine) heldBack(bytes journal.Span, order int64) bool {
 	for len(m.holds) > 0 && m.reached(m.holds[0].until) {
 		m.holds = m.holds[1:]
 	}
-	if m.plan.Hold > 0 && !m.reached(m.began.Add(m.plan.Hold)) {
+	if m.firstGate > m.synced || m.plan.Hold > 0 && !m.reached(m.began.Add(m.plan.Hold)) {
 		return true
 	}
 	return slices.ContainsFunc(m.holds, func(h hold) bool { return h.order < order && h.bytes.Overlaps(bytes) })

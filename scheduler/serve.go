@@ -170,7 +170,10 @@ func (m *machine) fetch(block int64) *slot {
 	}
 	m.parked.Clear(one(block))
 	m.startBlock(block, data, true)
-	return m.fetch(block)
+	if data == 0 {
+		m.again() // no completion will announce it
+	}
+	return nil
 }
 
 // askNow queries the source's map at a block, out of turn.
