@@ -162,13 +162,13 @@ func writeTouched[V comparable](s *Store, prefix byte, m *RangeMap[V], value fun
 		return
 	}
 	slices.Sort(m.touched)
-	var r run[V]
+	var stored V
 	for _, end := range slices.Compact(m.touched) {
-		var ok bool
-		if r, ok = m.runs.Get(end); ok {
-			length := end - r.start
+		var span Span
+		if span, stored, _ = m.Next(end - 1); span.End == end {
+			length := span.Len()
 			s.out.int64s(&length)
-			value(&s.out, &r.value)
+			value(&s.out, &stored)
 		}
 		s.setNumbered(prefix, uint64(end))
 	}

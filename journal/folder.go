@@ -115,7 +115,7 @@ func (f *Folder) publish(failed func() error) error {
 	errs := make([]error, len(names)+2)
 	for i, name := range names {
 		// Markers are empty, and Pebble may be deleting what it no longer needs.
-		if !strings.HasPrefix(name, "marker.") {
+		if !isMarker(name) {
 			syncs.Go(func() { errs[i] = unlessAbsent(syncAndClose(f.fs.Open(f.storePath(name)))) })
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"io/fs"
+	"strings"
 	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -50,7 +51,7 @@ func (f *fuse) change(do func() error) error {
 }
 
 func (f *fuse) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	if f.err() == nil {
+	if f.orderMarker(name); f.err() == nil {
 		file, err := f.FS.Create(name, category)
 		if err == nil {
 			return &fusedFile{File: file, fuse: f, at: logPosition{number: logNumber(f.PathBase(name))}}, nil
@@ -80,8 +81,20 @@ func (f *fuse) Rename(old, name string) error {
 }
 
 func (f *fuse) Remove(name string) error {
+	f.orderMarker(name)
 	return f.change(func() error { return unlessAbsent(f.FS.Remove(name)) })
 }
+
+// orderMarker syncs the folder before a marker comes or goes. Pebble makes a
+// manifest, makes its marker, deletes the old marker, and only then syncs the
+// folder, so a crash could keep a later step without an earlier one.
+func (f *fuse) orderMarker(name string) {
+	if isMarker(f.PathBase(name)) && !f.deferring.Load() {
+		_ = f.change(func() error { return syncAndClose(f.FS.OpenDir(f.PathDir(name))) }) // it never fails
+	}
+}
+
+func isMarker(name string) bool { return strings.HasPrefix(name, "marker.") }
 
 func unlessAbsent(err error) error {
 	if errors.Is(err, fs.ErrNotExist) {

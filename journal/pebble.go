@@ -3,6 +3,7 @@ package journal
 import (
 	"errors"
 	"fmt"
+	"math"
 	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -31,9 +32,10 @@ func openPebble(f *fuse, dir string, mode access) (db *pebble.DB, err error) {
 		LBaseMaxBytes:      8 << 20,
 		MaxOpenFiles:       74, // the least that Pebble heeds; the copy needs descriptors too
 		DisableTableStats:  true,
-		// A write stall would stop the copy, and never end once the fuse has blown.
-		MemTableStopWritesThreshold: 64,
-		L0StopWritesThreshold:       1000,
+		// This bounds memory, and cannot hang: behind the fuse, a flush always ends.
+		MemTableStopWritesThreshold: 4,
+		// A stall for a compaction would never end once the fuse has blown.
+		L0StopWritesThreshold: math.MaxInt32,
 		EventListener: &pebble.EventListener{
 			BackgroundError: f.blow,
 			DataCorruption:  func(info pebble.DataCorruptionInfo) { f.blow(corruption(info.Details)) },

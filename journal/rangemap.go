@@ -3,8 +3,6 @@ package journal
 import (
 	"iter"
 	"math"
-
-	"github.com/tidwall/btree"
 )
 
 // Span is the half-open range [Start, End) of blocks or of bytes.
@@ -26,15 +24,10 @@ func (s Span) Covers(o Span) bool { return s.Start <= o.Start && o.End <= s.End 
 // is not zero. Equal neighbours are merged. The zero RangeMap is empty; one in
 // use is duplicated with Clone, never by assignment.
 type RangeMap[V comparable] struct {
-	runs *btree.Map[int64, run[V]] // by End
-	// While tracked, touched lists the keys that were set or deleted.
+	runs *runList[V]
+	// While tracked, touched lists the ends of the runs that were set or deleted.
 	tracked bool
 	touched []int64
-}
-
-type run[V comparable] struct {
-	start int64
-	value V
 }
 
 // Len counts the runs.
@@ -42,7 +35,7 @@ func (m *RangeMap[V]) Len() int {
 	if m.runs == nil {
 		return 0
 	}
-	return m.runs.Len()
+	return m.runs.count
 }
 
 // Clone returns an independent map in constant time. The clone may be read on
@@ -51,18 +44,18 @@ func (m *RangeMap[V]) Clone() RangeMap[V] {
 	if m.runs == nil {
 		return RangeMap[V]{}
 	}
-	return RangeMap[V]{runs: m.runs.Copy()}
+	return RangeMap[V]{runs: m.runs.clone()}
 }
 
 // Next returns the first stored run that ends after pos, whole.
 func (m *RangeMap[V]) Next(pos int64) (span Span, value V, ok bool) {
 	if m.runs != nil {
-		m.runs.Ascend(pos+1, func(end int64, r run[V]) bool {
-			span, value, ok = Span{r.start, end}, r.value, true
-			return false
-		})
+		i, index := m.runs.find(pos)
+		if runs := m.runs.leaves[i].runs; index < len(runs) {
+			return runs[index].Span, runs[index].value, true
+		}
 	}
-	return span, value, ok
+	return span, value, false
 }
 
 // At returns the value at pos, and the position at which the value changes.
@@ -94,8 +87,15 @@ func (m *RangeMap[V]) Within(span Span) iter.Seq2[Span, V] {
 // All yields every stored run. The loop's body must not change the map.
 func (m *RangeMap[V]) All() iter.Seq2[Span, V] {
 	return func(yield func(Span, V) bool) {
-		if m.runs != nil {
-			m.runs.Scan(func(end int64, r run[V]) bool { return yield(Span{r.start, end}, r.value) })
+		if m.runs == nil {
+			return
+		}
+		for _, leaf := range m.runs.leaves {
+			for _, r := range leaf.runs {
+				if !yield(r.Span, r.value) {
+					return
+				}
+			}
 		}
 	}
 }
@@ -110,6 +110,9 @@ func (m *RangeMap[V]) Set(span Span, value V) {
 		old, held, ok := m.Next(pos)
 		if !ok || old.Start > span.End {
 			break
+		}
+		if held == value && old.Covers(span) {
+			return
 		}
 		if held == value {
 			merged = Span{min(merged.Start, old.Start), max(merged.End, old.End)}
@@ -135,30 +138,36 @@ func (m *RangeMap[V]) Clear(span Span) {
 
 // Append is a quicker Set for a span that lies beyond every stored run.
 func (m *RangeMap[V]) Append(span Span, value V) {
-	if m.runs == nil {
-		m.runs = btree.NewMap[int64, run[V]](0)
+	var zero V
+	if m.Len() == 0 || span.Len() <= 0 || value == zero {
+		m.Set(span, value)
+		return
 	}
-	if end, last, ok := m.runs.Max(); ok && end >= span.Start && last.value == value {
-		m.runs.PopMax()
-		span.Start = last.start
+	i, index := m.runs.last()
+	if last := m.runs.leaves[i].runs[index-1]; last.End > span.Start || last.End == span.Start && last.value == value {
+		m.Set(span, value)
+		return
 	}
-	m.runs.Load(span.End, run[V]{span.Start, value})
+	m.runs.insert(i, index, run[V]{span, value})
+	m.touch(span.End)
 }
 
+// put stores a run that overlaps no other.
 func (m *RangeMap[V]) put(span Span, value V) {
 	var zero V
 	if span.Len() <= 0 || value == zero {
 		return
 	}
 	if m.runs == nil {
-		m.runs = btree.NewMap[int64, run[V]](0)
+		m.runs = newRunList[V]()
 	}
-	m.runs.Set(span.End, run[V]{span.Start, value})
+	i, index := m.runs.find(span.Start)
+	m.runs.insert(i, index, run[V]{span, value})
 	m.touch(span.End)
 }
 
 func (m *RangeMap[V]) remove(end int64) {
-	m.runs.Delete(end)
+	m.runs.delete(m.runs.find(end - 1))
 	m.touch(end)
 }
 
