@@ -54,6 +54,7 @@ func TestCopiesOverOldDataWithEveryKindOfEndpoint(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			testbed.Engines(t, func(b *testbed.Bed) {
+				b.Threaded = true
 				src, dst := b.Mixed(9*MiB+512), b.Dense(9*MiB+512)
 				copyAndCompare(b, src, dst, export(b, src), export(b, dst))
 			})

@@ -15,6 +15,7 @@ import (
 
 func TestTransientErrorsOnBothSidesAreRetried(t *testing.T) {
 	testbed.Engines(t, func(b *testbed.Bed) {
+		b.Threaded = true
 		src, dst := b.Mixed(16*MiB), b.Dense(16*MiB)
 		flaky := viaNbdkit("--filter=error", "error-rate=5%")
 		copyAndCompare(b, src, dst, "--request-size=64K", flaky(b, src), flaky(b, dst))

@@ -91,6 +91,7 @@ func (t *trial) largeJournal(size, confirmed int64, fill func(*journal.Store)) {
 	}
 	for range t.report.runs {
 		source.Restart() // empties its log
+		destination.Restart()
 		began := time.Now()
 		p := t.Start("resume")
 		t.poll(p, "a request", func() bool {

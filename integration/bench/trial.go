@@ -21,7 +21,7 @@ type trial struct {
 
 func newTrial(s *scope, r *report) *trial {
 	t := &trial{Bed: testbed.NewIn(s, r.memory), disk: testbed.NewIn(s, r.disk), scope: s, report: r}
-	t.Journal = t.disk.Journal
+	t.Journal, t.Threaded = t.disk.Journal, true
 	return t
 }
 

@@ -57,6 +57,10 @@ type Bed struct {
 	Env []string
 	// Rand is seeded from the test's name.
 	Rand *rand.Rand
+	// Threaded leaves nbdkit its worker threads, so that it answers out of order.
+	// Otherwise it has one for each connection, because version 1.32 aborts when
+	// a client vanishes while several replies are under way.
+	Threaded bool
 
 	names *atomic.Int64
 }

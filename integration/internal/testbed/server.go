@@ -26,7 +26,15 @@ func UnixURI(socket string) string { return "nbd+unix:///?socket=" + socket }
 func (b *Bed) Nbdkit(args ...string) *Server {
 	b.Helper()
 	socket, pidFile := b.Path(".sock"), b.Path(".pid")
-	return b.unixServer(socket, pidFile, []string{"nbdkit", "-f", "-U", socket, "-P", pidFile}, args)
+	return b.unixServer(socket, pidFile, b.nbdkitPrefix(pidFile, "-U", socket), args)
+}
+
+func (b *Bed) nbdkitPrefix(pidFile string, address ...string) []string {
+	words := append([]string{"nbdkit", "-f", "-P", pidFile}, address...)
+	if !b.Threaded {
+		words = append(words, "-t", "1")
+	}
+	return words
 }
 
 // Export serves an image with nbdkit. Options and parameters go in args, in any
@@ -69,7 +77,7 @@ func (b *Bed) NbdkitTCP(host string, args ...string) *Server {
 	for range 5 { // another process may take the port first
 		port, pidFile := b.FreePort(host), b.Path(".pid")
 		s = &Server{URI: "nbd://" + net.JoinHostPort(host, port), pidFile: pidFile, args: args,
-			prefix: []string{"nbdkit", "-f", "-i", host, "-p", port, "-P", pidFile}}
+			prefix: b.nbdkitPrefix(pidFile, "-i", host, "-p", port)}
 		if s.launch(b) {
 			return s
 		}
