@@ -1,0 +1,154 @@
+package integration
+
+import (
+	"bytes"
+	"io"
+	"testing"
+
+	"nbdcpy/integration/internal/scripted"
+	"nbdcpy/integration/internal/testbed"
+)
+
+func TestAReadSeesAWriteThatIsStillOnItsWayToTheDestination(t *testing.T) {
+	testbed.Engines(t, func(b *testbed.Bed) {
+		c := newServedCopy(b, 4*MiB).serve()
+		b.AwaitConfirmed(c.process, c.size)
+		writer, reader := c.guest(), c.guest()
+		before := c.out.Carried(testbed.ToServer)
+		c.out.HoldAfter(testbed.ToServer, 32*KiB)
+		writer.write(MiB+4*KiB, 64*KiB, 0)
+		c.process.Until("half of the write to be sent", func() bool { return c.out.Carried(testbed.ToServer) >= before+32*KiB })
+		reader.read(MiB+4*KiB, 64*KiB)
+		writer.write(MiB+8*KiB, 100, 0) // queued behind the one that it overlaps
+		reader.read(MiB+4*KiB, 64*KiB)
+		reader.put(guestRequest(scripted.Read, 0, MiB, MiB))
+		c.out.Release()
+		reader.received(MiB, MiB)
+		c.complete()
+	})
+}
+
+func TestAReadThatOvertakesAWriteAtTheDestinationStillSeesIt(t *testing.T) {
+	b := testbed.Parallel(t)
+	c := newServedCopy(b, MiB)
+	c.out.Redirect(b.Volatile(c.dst, "--threads=16", "--filter=delay", "delay-write=200ms"))
+	b.AwaitConfirmed(c.serve().process, c.size)
+	writer, reader := c.guest(), c.guest()
+	for range 20 {
+		writer.write(b.Rand.Int64N(64*KiB), 1+b.Rand.Int64N(8*KiB), 0)
+		reader.read(0, 128*KiB)
+	}
+}
+
+func TestAFullQueueMakesWritersWaitAndLosesNothing(t *testing.T) {
+	b := testbed.Parallel(t)
+	const queue, blocks = 8, 24
+	c := newServedCopy(b, blocks*MiB).serve("--no-background", "--queue-size=8M")
+	g := c.guest()
+	c.out.HoldAfter(testbed.ToServer, 0)
+	c.want = b.Dense(c.size)
+	var requests []byte
+	for at := int64(0); at < c.size; at += MiB {
+		requests = append(requests, guestRequest(scripted.Write, 0, at, MiB).Bytes(b.Peek(c.want, at, MiB))...)
+	}
+	sent := make(chan error, 1)
+	go func() {
+		_, err := io.Copy(g.conn, bytes.NewReader(requests))
+		sent <- err
+	}()
+	awaitLive(b, c.process, "writes to queue", func(l liveStatus) bool { return l.QueuedBytes >= 2*MiB })
+	awaitLive(b, c.process, "a second look", func(l liveStatus) bool {
+		if l.QueuedBytes > queue*MiB || len(sent) > 0 {
+			b.Fatalf("the export took every write, or queues %d bytes", l.QueuedBytes)
+		}
+		return true
+	})
+	c.out.Release()
+	for range blocks {
+		g.answered(0)
+	}
+	b.Must(<-sent)
+	c.complete()
+}
+
+func TestAFlushIsNotAnsweredBeforeTheDestinationHasTheData(t *testing.T) {
+	b := testbed.Parallel(t)
+	c := newServedCopy(b, 2*MiB).serve()
+	b.AwaitConfirmed(c.process, c.size)
+	writer, flusher := c.guest(), c.guest()
+	c.out.HoldAfter(testbed.ToServer, 0)
+	writer.write(5000, 5000, 0)
+	flusher.put(guestRequest(scripted.Flush, 0, 0, 0))
+	flusher.silent()
+	c.out.Release()
+	flusher.answered(0)
+	c.process.Kill()
+	c.destination.Kill()
+	b.Same(c.want, c.dst)
+}
+
+func TestFlushedWritesOutliveAKillAPowerCutAndTheCopy(t *testing.T) {
+	testbed.Engines(t, func(b *testbed.Bed) {
+		c := newServedCopy(b, 12*MiB).serve("--no-background")
+		g := c.guest()
+		g.write(3*MiB-1000, 5000, 0)
+		g.write(6*MiB, MiB, 0)
+		g.flush()
+		g.write(10*MiB+1, 1, guestFUA)
+		c.process.Kill()
+		c.destination.Restart()
+		c.open("resume").guest().read(0, c.size)
+		c.complete()
+	})
+}
+
+func TestTheBackgroundCopyGoesRoundWritesAfterAResume(t *testing.T) {
+	b := testbed.Parallel(t)
+	c := newServedCopy(b, 12*MiB)
+	c.in.HoldAfter(testbed.ToClient, 3*MiB)
+	g := c.serve("-R2").guest()
+	g.write(11*MiB, MiB, guestFUA)
+	c.crash().destination.Restart()
+	c.open("resume").complete()
+}
+
+func TestUnflushedWritesAreSentAgainToADestinationThatLostThem(t *testing.T) {
+	b := testbed.Parallel(t)
+	c := newServedCopy(b, 2*MiB).serve()
+	b.AwaitConfirmed(c.process, c.size)
+	g := c.guest()
+	before := c.out.Carried(testbed.ToServer)
+	const header = 28
+	c.out.HoldAfter(testbed.ToServer, header+64*KiB) // the write arrives, and no flush does
+	g.write(MiB, 64*KiB, 0)
+	c.process.Until("the write to be sent", func() bool { return c.out.Carried(testbed.ToServer) >= before+header+64*KiB })
+	c.destination.Restart()
+	c.out.Cut()
+	c.out.Release()
+	g.flush()
+	g.read(0, c.size)
+	c.complete()
+}
+
+func TestStopFlushesWhatClientsHaveNot(t *testing.T) {
+	b := testbed.Parallel(t)
+	c := newServedCopy(b, 4*MiB).serve("--no-background")
+	c.guest().write(MiB+7, 3000, 0)
+	b.Run(testbed.OK, "stop")
+	c.process.Expect(testbed.Unfinished)
+	c.destination.Kill()
+	b.SameIn(c.want, c.dst, [2]int64{MiB, MiB})
+}
+
+func TestAClientThatNeverReadsHoldsUpNoOther(t *testing.T) {
+	b := testbed.Parallel(t)
+	c := newServedCopy(b, 4*MiB).serve()
+	deaf, g := c.guest(), c.guest()
+	for range 32 {
+		deaf.put(guestRequest(scripted.Read, 0, 0, c.size))
+	}
+	g.write(0, 5000, guestFUA)
+	g.read(0, c.size)
+	deaf.conn.Close()
+	c.complete()
+}
