@@ -32,6 +32,14 @@ func (s *Session) Copy() error {
 // returns nil if by then all is copied, and all that clients wrote is durable.
 func (s *Session) Serve(lazy bool) error {
 	defer s.loop.Dismiss()
+	err := s.conclude(s.serve(lazy))
+	if isStop(err) && s.store.State().Complete() {
+		return nil
+	}
+	return err
+}
+
+func (s *Session) serve(lazy bool) error {
 	if medium := s.loop.Info(dst).Medium; s.fresh && (s.job.Piped || medium == transport.Null) {
 		return refuse("serve needs a source and a destination that can be read at any offset")
 	}
@@ -41,17 +49,14 @@ func (s *Session) Serve(lazy bool) error {
 		err = s.store.Fortify()
 	}
 	if err != nil {
-		return s.conclude(err)
+		return err
 	}
 	state := s.store.State()
 	plan := s.plan(scheduler.Serve, state, func(mark journal.Mark) bool { return !state.Confirmed(mark) })
 	if plan.Lazy = lazy; state.Complete() {
 		plan.Sides[src] = scheduler.Unused
 	}
-	if err = s.run(plan); err == nil {
-		err = s.loop.Append(s.note("stopped", "stopped serving"))
-	}
-	return s.conclude(err)
+	return s.run(plan)
 }
 
 // resume reaches and checks the disks of a job that Start did not just make.

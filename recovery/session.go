@@ -145,6 +145,11 @@ func (s *Session) announce() {
 	s.connected = true
 }
 
+// isStop reports whether a verb stopped on request, with nothing lost.
+func isStop(err error) bool {
+	return errors.Is(err, scheduler.ErrStopped) && !errors.Is(err, scheduler.ErrUnfinished)
+}
+
 // conclude records how a verb ended, and returns its error.
 func (s *Session) conclude(err error) error {
 	var events []journal.Event
@@ -153,7 +158,7 @@ func (s *Session) conclude(err error) error {
 		return err
 	case err == nil:
 		return nil
-	case errors.Is(err, scheduler.ErrStopped) && !errors.Is(err, scheduler.ErrUnfinished):
+	case isStop(err):
 		events = append(events, s.note("stopped", "stopped on request"))
 	default:
 		events = append(events, s.note("failed", "%v", err))

@@ -71,11 +71,17 @@ func (m *machine) unwrite() {
 // settle records a result that needs no flush, with the next checkpoint.
 func (m *machine) settle(e journal.Event) {
 	c := &m.checkpoint
-	m.finish(e.Span)
+	if e.Kind != journal.Attest {
+		m.finish(e.Span)
+	}
 	if m.plan.Mode == Serve {
 		m.emit(e) // clients must find every block either owed or confirmed
 		m.gate()
 		m.again()
+		return
+	}
+	if e.Kind == journal.Attest {
+		c.witnesses = append(c.witnesses, e.Witness) // apart, so that the runs can merge
 		return
 	}
 	if n := len(c.settled); n > 0 && e.Sums == nil {

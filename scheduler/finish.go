@@ -67,15 +67,12 @@ func (m *machine) writesInFlight() bool {
 }
 
 func (m *machine) haltResult() error {
-	if n := m.clients.queuedBytes; len(m.clients.queue) > 0 {
+	if n := len(m.clients.queue); n > 0 {
 		cause := m.halting
 		if errors.Is(cause, ErrStopped) && m.gauges.troubled != nil {
 			cause = m.gauges.troubled.cause
 		}
-		return unfinished(fmt.Errorf("%d bytes that clients wrote and had not flushed may be lost: %w", n, cause))
-	}
-	if m.plan.Mode == Serve && errors.Is(m.halting, ErrStopped) && m.state.Complete() {
-		return nil
+		return unfinished(fmt.Errorf("%d writes that clients had not flushed may be lost: %w", n, cause))
 	}
 	return m.halting
 }

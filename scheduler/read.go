@@ -170,7 +170,7 @@ func (m *machine) keep(s *slot) {
 		e.Kind, e.Content, e.Sums = journal.Confirm, journal.Summed, []journal.Sum{s.sum}
 	}
 	m.settle(e)
-	m.checkpoint.witnesses = append(m.checkpoint.witnesses, s.witness)
+	m.settle(journal.Event{Kind: journal.Attest, Witness: s.witness})
 	m.table.close(s)
 }
 
