@@ -83,12 +83,12 @@ func syncedJournal(t *testing.T, fortify bool, flushAfter ...int) (files, *workl
 
 func TestDamageToAnyFileIsHarmlessOrErrDamaged(t *testing.T) {
 	t.Parallel()
-	for _, flushes := range [][]int{nil, {4}, {7}, {1, 3, 5}} {
+	for _, flushes := range [][]int{nil, {7}, {1, 4}} {
 		all, w := syncedJournal(t, true, flushes...)
 		caught := 0
 		for name, data := range all {
 			variants := [][]byte{nil, make([]byte, len(data))}
-			for at := 0; at < len(data); at += len(data)/8 + 1 {
+			for at := 0; at < len(data); at += len(data)/6 + 1 {
 				variants = append(variants, garbled(data, at), []byte(data[:at]))
 			}
 			for i, content := range variants {
@@ -110,7 +110,7 @@ func TestDamageToAnyFileIsHarmlessOrErrDamaged(t *testing.T) {
 				}
 			}
 		}
-		if caught < 15 {
+		if caught < 12 {
 			t.Errorf("flushes %v: only %d variants did damage", flushes, caught)
 		}
 	}

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs/atomicfs"
@@ -42,8 +41,13 @@ func openPebble(f *fuse, dir string, mode access) (db *pebble.DB, err error) {
 		},
 	}
 	options.Experimental.FileCacheShards = 1
-	options.Experimental.CompactionScheduler = &compactionGate{fuse: f}
-	return pebble.Open(dir, options)
+	// The gate starts out taken: Open would wait for any compaction that it began.
+	gate := &compactionGate{fuse: f, taken: true}
+	options.Experimental.CompactionScheduler = gate
+	if db, err = pebble.Open(dir, options); err == nil {
+		gate.Done()
+	}
+	return db, err
 }
 
 // presetFormat starts a store at its final format. Pebble would start at its
@@ -82,24 +86,3 @@ func (l pebbleLog) Fatalf(format string, args ...any) {
 	}
 	l.fuse.blow(corruption(fmt.Errorf(format, args...)))
 }
-
-// compactionGate admits one compaction at a time, and none once the fuse has
-// blown: Pebble retries a failed compaction at once and for ever. It asks again
-// after every flush and compaction, so the gate need never call back.
-type compactionGate struct {
-	fuse    *fuse
-	running atomic.Bool
-}
-
-func (g *compactionGate) TrySchedule() (bool, pebble.CompactionGrantHandle) {
-	return g.fuse.err() == nil && g.running.CompareAndSwap(false, true), g
-}
-
-func (g *compactionGate) Done() { g.running.Store(false) }
-
-func (*compactionGate) Register(int, pebble.DBForCompaction)              {}
-func (*compactionGate) Unregister()                                       {}
-func (*compactionGate) UpdateGetAllowedWithoutPermission()                {}
-func (*compactionGate) Started()                                          {}
-func (*compactionGate) MeasureCPU(pebble.CompactionGoroutineKind)         {}
-func (*compactionGate) CumulativeStats(pebble.CompactionGrantHandleStats) {}

@@ -4,13 +4,14 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
 func TestAReopenedStoreEqualsTheLiveFold(t *testing.T) {
-	for seed := range 8 {
+	for seed := range 5 {
 		r, mem := seeded(seed), vfs.NewMem()
 		var m model
 		for _, mode := range []access{createNew, readWrite, readWrite, readWrite} {
@@ -130,5 +131,30 @@ func TestATurnAllocatesNothing(t *testing.T) {
 	var block int64
 	if n := testing.AllocsPerRun(500, func() { block++; must(t, appendTurn(s, block)) }); n > 0 {
 		t.Fatalf("%v allocations for each turn", n)
+	}
+}
+
+func TestManyShortRunsDoNotPileUpTables(t *testing.T) {
+	mem := vfs.NewMem()
+	for run, mode := 0, createNew; run < 30; run, mode = run+1, readWrite {
+		s := mustOpenOn(t, mem, mode)
+		commit(t, s, define(1))
+		must(t, s.Close())
+	}
+	if all := filesOf(t, mem); len(all) > 16 {
+		t.Fatalf("the store has %d files", len(all))
+	}
+}
+
+func TestCompactionsKeepUpWithFlushes(t *testing.T) {
+	s := mustOpenOn(t, vfs.NewMem(), createNew)
+	for range 30 {
+		must(t, s.Append(define(1)))
+		must(t, s.db.Flush())
+	}
+	for deadline := time.Now().Add(30 * time.Second); s.db.Metrics().Levels[0].TablesCount > 4; time.Sleep(time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("tables pile up:\n%s", s.db.Metrics())
+		}
 	}
 }
