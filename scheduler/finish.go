@@ -5,11 +5,15 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"nbdcpy/transport"
 )
 
 const (
 	// haltGrace is the time for the last checkpoint.
 	haltGrace = 3 * time.Second
+	// partingGrace is the time for reads that are no longer wanted.
+	partingGrace = time.Second
 	// drainGrace is the time that clients' queued writes may go without progress.
 	drainGrace = 10 * time.Second
 )
@@ -46,6 +50,10 @@ func (m *machine) conclude() {
 		if m.dst.state == ready && (!settled || m.writesInFlight()) && !m.reached(m.deadline) {
 			return
 		}
+		// Some servers take badly to a client that leaves in the middle of replies.
+		if m.answersDue() && !m.reached(m.deadline.Add(partingGrace-haltGrace)) {
+			return
+		}
 		m.end(m.haltResult())
 	case m.plan.Mode == Serve:
 		m.releaseSource()
@@ -60,6 +68,11 @@ func (m *machine) conclude() {
 	default:
 		m.end(nil)
 	}
+}
+
+func (m *machine) answersDue() bool {
+	due := func(l *link) bool { return l.outstanding > 0 && l.info.Medium == transport.Export }
+	return due(m.src) || due(m.dst)
 }
 
 func (m *machine) writesInFlight() bool {

@@ -1,6 +1,7 @@
 package scheduler
 
 import (
+	"cmp"
 	"math"
 	"slices"
 	"time"
@@ -10,8 +11,10 @@ import (
 )
 
 const (
-	autoRequests     = 256 // on each connection
-	strainedRequests = 4
+	autoRequests       = 256 // on each connection
+	strainedRequests   = 4
+	sparingConnections = 8
+	nearby             = 2 * time.Millisecond
 )
 
 // enqueue adds a part to a slot.
@@ -80,14 +83,18 @@ func (m *machine) issuePart(l *link, p *part) bool {
 }
 
 func (m *machine) requestLimit(l *link) int {
-	limit := m.tuning.Requests
-	if limit == 0 {
-		limit = autoRequests
-	}
-	if l.strain > strained && l.state == ready {
+	connections := int(max(m.summary.Links[l.side].Connections, 1))
+	limit := connections * cmp.Or(m.tuning.Requests, autoRequests)
+	switch {
+	case l.state != ready:
+	case l.strain > strained:
 		return min(limit, strainedRequests)
+	case l == m.src && m.tuning.Requests == 0 && connections >= sparingConnections && l.info.RoundTrip < nearby && len(l.urgent) == 0:
+		// nbdkit 1.32 aborts if a connection breaks while several replies wait to
+		// be sent on it. Nearby, one read on each connection costs nothing.
+		return max(connections, 2*m.windowOf(l)-connections) + l.extents.asking
 	}
-	return limit * int(max(m.summary.Links[l.side].Connections, 1))
+	return limit
 }
 
 // longest returns how much of p one request may carry. The cut falls on a
@@ -223,6 +230,10 @@ func (m *machine) succeeded(l *link, p *part, c *transport.Completion, latency t
 		}
 	case transport.Write, transport.Clone:
 		m.summary.WrittenBytes += n
+	case transport.Resize:
+		if l.info.Missing = false; p.flags&transport.GrowOnly == 0 || n > l.info.Size {
+			l.info.Size = n
+		}
 	default:
 	}
 	if changes(p.kind) {

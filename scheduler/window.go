@@ -36,8 +36,10 @@ type ticket struct {
 }
 
 const (
-	firstWindow = 4
-	minWindow   = 2
+	maxFirstWindow  = 8
+	firstBlockEvery = 12 * time.Millisecond
+	probeSamples    = 4
+	minWindow       = 2
 	// minSample is the shortest time over which a rate means anything.
 	minSample  = 5 * time.Millisecond
 	probeEvery = 3 * time.Second
@@ -45,12 +47,15 @@ const (
 
 // limit returns how many blocks may be in flight. A gentle window keeps hardly
 // any queue, at some cost in throughput.
-func (w *window) limit(now time.Time, gentle bool) int {
+func (w *window) limit(now time.Time, roundTrip time.Duration, gentle bool) int {
 	if w.least == 0 {
+		// The first blocks give the least latency, so they must not queue
+		// behind each other for longer than the round trip takes anyway.
+		first := 1 + int(roundTrip/firstBlockEvery)
 		if gentle {
-			return minWindow
+			return min(first, minWindow)
 		}
-		return firstWindow
+		return min(first, maxFirstWindow)
 	}
 	product := max(w.rates[0], w.rates[1]) * w.least.Seconds()
 	switch {
@@ -99,7 +104,7 @@ func (w *window) leave(now time.Time, t *ticket, delivered bool) {
 		if w.probeSamples == 0 || latency < w.probeLeast {
 			w.probeLeast = latency
 		}
-		if w.probeSamples++; w.probeSamples == firstWindow {
+		if w.probeSamples++; w.probeSamples == probeSamples {
 			if w.probeLeast > 2*w.least {
 				w.rates = [2]float64{rate, 0}
 			}
@@ -120,7 +125,7 @@ func (m *machine) windowOf(l *link) int {
 	if l.strain >= strained {
 		return 1
 	}
-	return l.window.limit(m.now, m.plan.Mode == Serve || l == m.dst && l.flaky(m.now))
+	return l.window.limit(m.now, l.info.RoundTrip, m.plan.Mode == Serve || l == m.dst && l.flaky(m.now))
 }
 
 func (m *machine) hasRoom(l *link) bool { return l.state == ready && l.window.busy < m.windowOf(l) }

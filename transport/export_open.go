@@ -10,11 +10,14 @@ import (
 )
 
 const (
-	// Without Config.Connections, a server nearer than nearRoundTrip gets
+	// Without Config.Connections, a source gets enough that on most links each
+	// read has one to itself: nbdkit 1.32 aborts if a connection breaks while
+	// several replies wait on it. A destination nearer than nearRoundTrip gets
 	// nearConnections, and any other farConnections.
-	nearRoundTrip   = 2 * time.Millisecond
-	nearConnections = 1
-	farConnections  = 4
+	sourceConnections = 8
+	nearRoundTrip     = 2 * time.Millisecond
+	nearConnections   = 1
+	farConnections    = 4
 
 	// joinTimeout bounds the dial and handshake of each further connection.
 	joinTimeout = 5 * time.Second
@@ -48,7 +51,7 @@ func openExport(g *generation) (backend, Info, error) {
 		x.target.address = s.socket.RemoteAddr().String()
 	}
 	x.target.options.Compact = !s.export.Extended
-	x.wanted = connectionsWanted(g.engine.config.Connections, s.export)
+	x.wanted = connectionsWanted(g.engine.config.Connections, g.side.name, s.export)
 
 	info := exportInfo(s.export)
 	info.RoundTrip, info.Engine = s.export.RoundTrip, engineName(s.ring(g))
@@ -78,12 +81,14 @@ func (x *export) aim() (err error) {
 	return err
 }
 
-func connectionsWanted(configured int, e nbd.Export) int {
+func connectionsWanted(configured int, side Side, e nbd.Export) int {
 	switch {
 	case !e.CanMultiConn:
 		return 1
 	case configured > 0:
 		return configured
+	case side == Source:
+		return sourceConnections
 	case e.RoundTrip < nearRoundTrip:
 		return nearConnections
 	}
