@@ -102,7 +102,8 @@ func (m *machine) advanceCheckpoint() {
 	if c.underWay || m.dst.state != ready || len(c.waiting) == 0 && !c.clientWrites || !m.reached(c.notBefore) {
 		return
 	}
-	if !last && !c.full() && !m.clients.urgent && !m.reached(c.ended.Add(m.pause())) {
+	hurry := last && len(c.waiting) > 0 || m.halting != nil || c.full() || m.clients.urgent
+	if !hurry && !m.reached(c.ended.Add(m.pause())) {
 		return
 	}
 	c.waiting, c.covered = c.covered[:0], c.waiting
