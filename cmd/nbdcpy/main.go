@@ -12,6 +12,7 @@ import (
 
 	"nbdcpy/cmd/internal/argv"
 	"nbdcpy/cmd/internal/exit"
+	"nbdcpy/cmd/internal/heap"
 	"nbdcpy/cmd/internal/joblist"
 	"nbdcpy/cmd/internal/options"
 	"nbdcpy/cmd/internal/report"
@@ -38,6 +39,7 @@ type commands struct {
 }
 
 func main() {
+	heap.Starting()
 	err := execute(os.Args[1:])
 	if _, reported := errors.AsType[exit.Relayed](err); err != nil && !reported {
 		complain(report.Standard(), err)
@@ -82,7 +84,7 @@ func execute(args []string) error {
 // if the caller expects those.
 func usageError(line argv.Line, cause error) error {
 	help := strings.Join(strings.Fields("nbdcpy "+line.Verb+" --help"), " ")
-	err := exit.Advise(exit.Refuse("%s", line.Conceal(cause.Error())), "See "+help+".")
+	err := exit.Advise(exit.Refuse("%w", cause), "See "+help+".")
 	config := report.Standard()
 	config.JSON = slices.Contains(line.Flags, "--json") && !slices.Contains(line.Arguments[min(1, len(line.Arguments)):], "-")
 	complain(config, err)

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"runtime/debug"
 	"strings"
 	"time"
 
@@ -39,8 +38,6 @@ Examples:
 }
 
 func (c *statusCommand) Run(list joblist.List) error {
-	// Nearly all that is allocated to load a journal stays in use.
-	debug.SetGCPercent(400)
 	if c.All {
 		jobs := []status.Status{}
 		for _, entry := range list.Entries() {

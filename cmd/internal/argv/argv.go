@@ -5,11 +5,12 @@ package argv
 import (
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 
 	"github.com/alecthomas/kong"
+
+	"nbdcpy/cmd/internal/units"
 )
 
 // Joint stands between the words of a bracketed command that have become one
@@ -21,7 +22,7 @@ const DefaultVerb = "run"
 
 // Line is a command line taken apart.
 type Line struct {
-	// Verb is empty for a line that has no arguments, such as "--help".
+	// Verb is empty for a line that is only about the program, such as "--help".
 	Verb      string
 	Flags     []string
 	Arguments []string
@@ -42,28 +43,65 @@ func Parse(app *kong.Node, args []string) (Line, error) {
 		return Line{}, err
 	}
 	line, beforeDashes := separate(valueFlags(app), args)
-	if len(line.Arguments) == 0 {
-		return line, nil
+	asksAbout := slices.ContainsFunc(line.Flags, func(flag string) bool { return has(app, flag) })
+	var first string
+	if beforeDashes > 0 {
+		first = line.Arguments[0]
 	}
-	first := line.Arguments[0]
 	switch {
-	case beforeDashes > 0 && first == "help":
+	case first == "help":
 		return Parse(app, append(line.Arguments[1:min(2, len(line.Arguments))], "--help"))
-	case beforeDashes > 0 && slices.ContainsFunc(app.Children, func(verb *kong.Node) bool { return verb.Name == first }):
+	case verbNamed(app, first) != nil:
 		line.Verb, line.Arguments = first, line.Arguments[1:]
+	case len(line.Arguments) == 0 && asksAbout:
+		return line, nil
+	default:
+		if err := mistypedVerb(app, first, line); err != nil {
+			return line, err
+		}
+		line.Verb = DefaultVerb
+	}
+	verb := verbNamed(app, line.Verb)
+	// An unknown flag may have taken one of the arguments for its value, so it comes first.
+	if asksAbout || len(line.Arguments) == len(verb.Positional) || !knowsFlags(verb, line) {
 		return line, nil
 	}
-	// A word that names no file is no source, and a copy has two arguments.
-	if _, err := os.Lstat(first); beforeDashes > 0 && (err != nil || len(line.Arguments) != 2) {
-		if verb := nearestVerb(app, first, len(line.Arguments) == 2); verb != "" {
-			return line, fmt.Errorf("there is no command %q: did you mean %q?", first, verb)
-		}
-		if err != nil && len(line.Arguments) != 2 && !strings.ContainsAny(first, ":/.-"+Joint) {
-			return line, fmt.Errorf("there is no command or file %q", first)
-		}
+	return line, miscounted(verb, len(line.Arguments))
+}
+
+func verbNamed(app *kong.Node, name string) *kong.Node {
+	if i := slices.IndexFunc(app.Children, func(verb *kong.Node) bool { return verb.Name == name }); i >= 0 {
+		return app.Children[i]
 	}
-	line.Verb = DefaultVerb
-	return line, nil
+	return nil
+}
+
+// has reports whether an argument is, or starts with, one of a node's own flags.
+func has(node *kong.Node, arg string) bool {
+	name, _, _ := strings.Cut(arg, "=")
+	return slices.ContainsFunc(node.Flags, func(flag *kong.Flag) bool {
+		return name == "--"+flag.Name || slices.Contains(flag.Aliases, strings.TrimPrefix(name, "--")) ||
+			flag.Short != 0 && strings.HasPrefix(name, "-"+string(flag.Short))
+	})
+}
+
+func knowsFlags(verb *kong.Node, line Line) bool {
+	return !slices.ContainsFunc(line.Flags, func(flag string) bool { return !has(verb, flag) })
+}
+
+// miscounted does not repeat the arguments, as kong would: they may hold a password.
+func miscounted(verb *kong.Node, given int) error {
+	var names []string
+	for _, argument := range verb.Positional {
+		names = append(names, strings.ToUpper(argument.Name))
+	}
+	switch {
+	case len(names) > 0:
+		return fmt.Errorf("%s takes %s, and was given %s", verb.Name, strings.Join(names, " and "), units.Count(int64(given), "argument"))
+	case has(verb, "--journal"):
+		return fmt.Errorf("%s takes no arguments: name a job with --journal DIR", verb.Name)
+	}
+	return fmt.Errorf("%s takes no arguments", verb.Name)
 }
 
 // joinCommands makes one argument of each "[ CMD ARGS ]", so that the command's
@@ -132,15 +170,4 @@ func separate(valued map[string]string, args []string) (line Line, beforeDashes 
 		line.Flags = append(line.Flags, arg)
 	}
 	return line, len(line.Arguments)
-}
-
-// Conceal cuts the commands and URIs of the line short where a message repeats
-// them, because they may hold a password.
-func (l Line) Conceal(message string) string {
-	for _, arg := range l.Arguments {
-		if at := strings.IndexAny(arg, Joint+" :"); at > 0 && (arg[0] == '[' || strings.ContainsAny(arg, "@?")) {
-			message = strings.ReplaceAll(message, arg, arg[:at]+"...")
-		}
-	}
-	return message
 }

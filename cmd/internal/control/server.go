@@ -44,7 +44,7 @@ type Job interface {
 // Server answers for one job.
 type Server struct {
 	job      Job
-	owner    int
+	admits   func(uid uint32) bool
 	listener net.Listener
 	slots    chan struct{}
 	clients  sync.WaitGroup
@@ -53,14 +53,17 @@ type Server struct {
 }
 
 // Listen starts answering in dir, which the caller has acquired.
-func Listen(dir string, job Job) (*Server, error) { return listen(dir, job, os.Geteuid()) }
+func Listen(dir string, job Job) (*Server, error) { return listen(dir, job, isOwner) }
 
-func listen(dir string, job Job, owner int) (*Server, error) {
+// isOwner counts root in, who could read the journal and signal the process anyway.
+func isOwner(uid uint32) bool { return int(uid) == os.Geteuid() || uid == 0 }
+
+func listen(dir string, job Job, admits func(uint32) bool) (*Server, error) {
 	listener, err := socket.Listen(filepath.Join(dir, journal.ControlSocket))
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{job: job, owner: owner, listener: listener, slots: make(chan struct{}, maxClients), ended: make(chan struct{})}
+	s := &Server{job: job, admits: admits, listener: listener, slots: make(chan struct{}, maxClients), ended: make(chan struct{})}
 	s.clients.Go(s.accept)
 	return s, nil
 }
@@ -89,8 +92,7 @@ func (s *Server) accept() {
 }
 
 func (s *Server) answer(conn *net.UnixConn) error {
-	// Root could read the journal and signal the process anyway.
-	if peer, err := socket.Peer(conn); err != nil || int(peer.Uid) != s.owner && peer.Uid != 0 {
+	if peer, err := socket.Peer(conn); err != nil || !s.admits(peer.Uid) {
 		return errors.Join(err, os.ErrPermission)
 	}
 	var request Request

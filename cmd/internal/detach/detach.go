@@ -86,7 +86,7 @@ func (c *Child) Ready(path string) io.Writer {
 	if err != nil {
 		file, err = os.OpenFile(os.DevNull, os.O_WRONLY, 0)
 	}
-	var log io.Writer = io.Discard
+	log := io.Discard
 	if err == nil {
 		log = boundedLog{file}
 		// A crash's trace belongs in the log too.

@@ -1,6 +1,7 @@
 package options
 
 import (
+	"errors"
 	"fmt"
 	"reflect"
 	"strings"
@@ -40,7 +41,7 @@ func RawStrings() kong.Option {
 	return kong.KindMapper(reflect.String, kong.MapperFunc(func(ctx *kong.DecodeContext, target reflect.Value) error {
 		token, err := ctx.Scan.PopValue("value")
 		if err == nil && token.String() == "" {
-			err = fmt.Errorf("the value is empty")
+			err = errors.New("the value is empty")
 		}
 		target.SetString(token.String())
 		return err

@@ -137,10 +137,13 @@ func (r *Reporter) SetLogFormat(format string) {
 	}
 }
 
-// Detach calls redirect once all so far is printed. From then on there is no
-// progress, and everything goes to the writer that redirect returns.
+// Detach calls redirect once all so far is printed, and waits for it. From then
+// on there is no progress, and everything goes to the writer that it returns.
 func (r *Reporter) Detach(redirect func() io.Writer) {
+	done := make(chan struct{})
+	defer func() { <-done }()
 	r.queue <- func() {
+		defer close(done)
 		r.eraseBar()
 		w := redirect()
 		r.config.Stdout, r.config.Stderr, r.detached = w, w, true
@@ -171,7 +174,8 @@ func (r *Reporter) Note(note journal.Note) {
 func Sentence(e status.Event) string {
 	topic := strings.ReplaceAll(e.Event, "-", " ")
 	parts := []string{topic}
-	if strings.HasPrefix(e.Message, topic) {
+	// Most messages start with their own verb.
+	if e.Message != "" && e.Event != "warning" && e.Event != "failed" && e.Event != "link-lost" && e.Event != "bad-range" {
 		parts = nil
 	}
 	if e.Side != "" && !strings.Contains(e.Message, e.Side) {

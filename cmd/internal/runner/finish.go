@@ -88,7 +88,9 @@ func (t *tenure) explain(state *journal.State, err error) error {
 	case stopped && !state.Complete():
 		s := status.Take(t.folder.Dir(), state, nil, nil)
 		err = fmt.Errorf("%w with %s", err, s.Headline())
-	case exit.Code(err) == exit.Differs && t.verification == nil && !t.work.Check.Repair:
+	case exit.Code(err) == exit.Differs && t.work.Verb == Copy && state.Complete() && t.verification == nil:
+		// An earlier verification found the damage.
+	case exit.Code(err) == exit.Differs && t.verification == nil:
 		return exit.Advise(err, "Bring the job's own disk back, or name its new address with --source or --destination.")
 	}
 	return &exit.Advice{Err: err, Next: t.nextCommand(state, err)}
@@ -97,8 +99,15 @@ func (t *tenure) explain(state *journal.State, err error) error {
 func (t *tenure) nextCommand(state *journal.State, err error) string {
 	var args []string
 	switch w := &t.work; {
-	case errors.Is(err, scheduler.ErrDiffers) && w.Check.Repair:
-		args = []string{"sync"}
+	case state.Job.Piped && (w.Verb != Verify || t.verification != nil):
+		return ""
+	case errors.Is(err, scheduler.ErrDiffers) && state.BytesWith(journal.Foreign) > 0:
+		return "" // neither repair nor sync will copy over a disk that clients have written to
+	case errors.Is(err, scheduler.ErrDiffers) && (w.Check.Repair || w.Check.Compare):
+		// A source that no longer matches the checksums takes a new pass.
+		if args = []string{"sync"}; t.Flags.NoExtents {
+			args = append(args, "--no-extents")
+		}
 	case errors.Is(err, scheduler.ErrDiffers):
 		args = []string{"verify", "--repair"}
 	case w.Verb == Sync && state.Job.Pass == t.found.Job.Pass:
@@ -107,14 +116,9 @@ func (t *tenure) nextCommand(state *journal.State, err error) string {
 			args = append(args, "--bitmap="+w.Bitmap)
 		}
 	case w.Verb == Verify && t.verification == nil:
-		if args = []string{"verify"}; w.Check.Repair {
-			args = append(args, "--repair")
-		}
+		args = t.sameVerification()
 	default:
 		args = []string{"resume"}
-	}
-	if args[0] == "verify" && t.work.Check.Compare {
-		args = append(args, "--compare")
 	}
 	args = append(args, "--journal", t.folder.Dir())
 	for side, disk := range t.job.Disks {
@@ -124,6 +128,17 @@ func (t *tenure) nextCommand(state *journal.State, err error) string {
 		}
 	}
 	return text.Command(args...)
+}
+
+// sameVerification returns the verb and flags that go on with this one.
+func (t *tenure) sameVerification() []string {
+	args := []string{"verify"}
+	for i, set := range []bool{t.work.Check.Compare, t.work.Check.Repair, t.Flags.NoExtents} {
+		if set {
+			args = append(args, [...]string{"--compare", "--repair", "--no-extents"}[i])
+		}
+	}
+	return args
 }
 
 // summary says what a tenure that succeeded has done.

@@ -14,6 +14,7 @@ import (
 	"nbdcpy/cmd/internal/control"
 	"nbdcpy/cmd/internal/exit"
 	"nbdcpy/cmd/internal/export"
+	"nbdcpy/cmd/internal/heap"
 	"nbdcpy/cmd/internal/joblist"
 	"nbdcpy/cmd/internal/metrics"
 	"nbdcpy/cmd/internal/socket"
@@ -71,7 +72,7 @@ func (t *tenure) run(begin func() error) (err error) {
 		runtime.GOMAXPROCS(min(threads, runtime.NumCPU()))
 	}
 	config, tuning := t.Flags.Settings(t.work.Verb == Serve)
-	t.Out.Debug("transport %+v, tuning %+v", struct{ Connections, BufferBytes int }{config.Connections, config.BufferBytes}, tuning)
+	t.Out.Debug("journal %s, options %v", t.folder.Dir(), t.job.Options)
 	config.Endpoints, config.Dir, config.Bitmap = t.ends, t.job.Dir, t.bitmap()
 	config.ReadOnlyDestination, config.SharedDestination = !t.work.writes(), t.job.Ranged
 	engine, err := transport.New(config)
@@ -151,6 +152,7 @@ func (t *tenure) connected() {
 		t.export.Open(t.session.State().Job, t.session.Submit)
 		t.Out.Info("serving at %s", t.export.Address())
 	}
+	heap.Settle()
 	t.helpers.Go(func() {
 		t.Out.Follow(t.status)
 		if t.Child != nil {

@@ -2,9 +2,11 @@ package status
 
 import (
 	"slices"
+	"strings"
 
 	"nbdcpy/cmd/internal/text"
 	"nbdcpy/journal"
+	"nbdcpy/scheduler"
 	"nbdcpy/transport"
 )
 
@@ -32,6 +34,19 @@ func MoveFlag(side transport.Side, words []string) []string {
 	return []string{"--" + side.String(), value}
 }
 
+// verifyAgain returns the verb and flags that go on with an unfinished
+// verification. One of another kind would start from the beginning.
+func verifyAgain(state *journal.State) []string {
+	args := []string{"verify"}
+	if strings.HasPrefix(state.Summary.Verifying, scheduler.Compare.String()) {
+		args = append(args, "--compare")
+	}
+	if strings.HasSuffix(state.Summary.Verifying, "--no-extents") {
+		args = append(args, "--no-extents")
+	}
+	return args
+}
+
 // NextCommand returns the command that takes a resting job further, or "".
 func NextCommand(dir string, state *journal.State) string {
 	var args []string
@@ -42,10 +57,8 @@ func NextCommand(dir string, state *journal.State) string {
 		args = []string{"resume"}
 	case len(state.DamagedRanges()) > 0:
 		args = []string{"verify", "--repair"}
-	case state.Summary.Verifying == "compare":
-		args = []string{"verify", "--compare"}
 	case state.Summary.Verifying != "":
-		args = []string{"verify"}
+		args = verifyAgain(state)
 	default:
 		return ""
 	}

@@ -116,8 +116,8 @@ func picture(state *journal.State, data *DataMap) string {
 	paintBad := func(span journal.Span) {
 		paint(journal.Span{Start: job.BlockAt(span.Start), End: job.BlockAt(span.End-1) + 1}, cellBad)
 	}
-	for span := range state.Bad.All() {
-		paintBad(span)
+	for bad := range badRanges(state) {
+		paintBad(bad.span())
 	}
 	for _, span := range state.DamagedRanges() {
 		paintBad(span)

@@ -96,6 +96,8 @@ type BadRange struct {
 	Error  string `json:"error"`
 }
 
+func (b BadRange) span() journal.Span { return journal.Span{Start: b.Offset, End: b.Offset + b.Length} }
+
 // Process is the condition of a job's process.
 type Process struct {
 	PID      int
@@ -132,8 +134,8 @@ func Take(dir string, state *journal.State, data *DataMap, process *Process) *Sn
 	} else {
 		s.Percent = Percent(s.ConfirmedBytes, s.SizeBytes, state.Complete())
 	}
-	for span := range state.Bad.All() {
-		s.BadBytes += span.Len()
+	for bad := range badRanges(state) {
+		s.BadBytes += bad.Length
 	}
 	for _, span := range state.DamagedRanges() {
 		s.DamagedBytes += span.Len()

@@ -105,10 +105,10 @@ func (s *Snapshot) writeFull(out *rangeWriter, withMap bool) error {
 	}
 	out.list("bad")
 	for bad := range badRanges(s.state) {
-		out.object(journal.Span{Start: bad.Offset, End: bad.Offset + bad.Length}, "error", bad.Error)
+		out.object(bad.span(), "error", bad.Error)
 	}
 	out.list("damaged")
-	for span := range slices.Values(s.state.DamagedRanges()) {
+	for _, span := range s.state.DamagedRanges() {
 		out.span(out.comma()+`{"offset":`, span, `,"length":`, "}")
 	}
 	if withMap {
