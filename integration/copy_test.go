@@ -36,7 +36,7 @@ func TestCopiesOverOldDataWithEveryKindOfEndpoint(t *testing.T) {
 		"nbdkit":           viaNbdkit(),
 		"IPv4":             viaTCP("127.0.0.1"),
 		"IPv6":             viaTCP("::1"),
-		"oldstyle":         viaNbdkit("--oldstyle"),
+		"oldstyle":         viaScript(scripted.Config{Oldstyle: true, Flags: scripted.CanFlush}),
 		"unfixed newstyle": viaNbdkit("--mask-handshake=0"),
 		"simple replies":   viaNbdkit("--no-sr"),
 		"no extents":       viaNbdkit("--filter=noextents"),
@@ -60,6 +60,14 @@ func TestCopiesOverOldDataWithEveryKindOfEndpoint(t *testing.T) {
 			})
 		})
 	}
+}
+
+// As a destination, nbdkit 1.32 in oldstyle refuses the FLUSH that it offers.
+func TestCopiesFromNbdkitInOldstyle(t *testing.T) {
+	testbed.Engines(t, func(b *testbed.Bed) {
+		src, dst := b.Mixed(6*MiB), b.Path(".img")
+		copyAndCompare(b, src, dst, b.Source(src, "--oldstyle").URI, dst)
+	})
 }
 
 func TestCopiesTheDiskInsideQcow2(t *testing.T) {

@@ -3,6 +3,7 @@ package integration
 import (
 	"fmt"
 	"os"
+	"strings"
 	"testing"
 	"time"
 
@@ -14,7 +15,7 @@ import (
 // which end inside a payload.
 func TestAResetAtAnyKindOfByteIsSurvived(t *testing.T) {
 	t.Parallel()
-	const cuts = 12
+	const cuts = 24
 	for _, name := range sideNames {
 		for way, reach := range map[testbed.Direction]int64{testbed.ToServer: 192, testbed.ToClient: 360} {
 			t.Run(fmt.Sprint(name, " direction ", way), func(t *testing.T) {
@@ -73,7 +74,7 @@ func TestServersMayComeBackWithOtherCapabilities(t *testing.T) {
 	for name, args := range map[string][]string{
 		"coarse blocks": blockPolicy(64*KiB, 128*KiB),
 		"bare":          {"--no-sr", "--filter=nozero", "--filter=fua", "--filter=multi-conn", "multi-conn-mode=disable"},
-		"oldstyle":      {"--oldstyle"},
+		"no OPT_GO":     {"--mask-handshake=0"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			testbed.Engines(t, func(b *testbed.Bed) {
@@ -136,6 +137,24 @@ func TestResumeWaitsForAServerThatIsNotBackYet(t *testing.T) {
 	c.finish()
 }
 
+func TestTheNameIsResolvedAnewForEachConnection(t *testing.T) {
+	b := testbed.Parallel(t)
+	if b.Command("unshare", "-rm", "true").Run() != nil {
+		t.Skip("a hosts file of its own needs a user namespace")
+	}
+	c, hosts := plainCopy(b), b.File(".hosts", "127.0.0.1 disk.test\n")
+	_, port, _ := strings.Cut(strings.TrimPrefix(c.in.URI, "nbd://"), ":")
+	c.in.HoldAfter(testbed.ToClient, c.size/2)
+	c.process = b.Launch(b.Command("unshare", "-rm", "sh", "-c", `mount --bind "$0" /etc/hosts && exec "$@"`,
+		hosts, testbed.Binary(), "run", "nbd://disk.test:"+port, c.out.URI))
+	c.process.Until("writes", func() bool { return c.out.Carried(testbed.ToServer) > MiB })
+
+	b.Launch(b.Command("nbdkit", "-f", "-r", "-t", "1", "-i", "127.0.0.2", "-p", port, "file", c.src))
+	b.Poke(hosts, 0, []byte("127.0.0.2"))
+	c.in.Down()
+	c.finish()
+}
+
 func TestGiveUpAfterEndsAnOutageAndResumeGoesOn(t *testing.T) {
 	b := testbed.Parallel(t)
 	c := halfway(b).crash()
@@ -172,9 +191,20 @@ func TestConnectionsThatAMiddleboxClosesWhileIdleAreReopened(t *testing.T) {
 
 func TestLinksThatLastUnderASecondStillMakeProgress(t *testing.T) {
 	testbed.Engines(t, func(b *testbed.Bed) {
-		shape := testbed.Shape{RoundTrip: 10 * time.Millisecond, Rate: 24 * MiB, CutEvery: 700 * time.Millisecond}
+		shape := testbed.Shape{RoundTrip: 10 * time.Millisecond, Rate: 24 * MiB}
 		c := newLinkedCopy(b, 64*MiB, shape, shape)
 		c.start()
+		// A life is what the links carry in 0.7 s, so a busy machine does not shorten it.
+		life := shape.Rate * 7 / 10
+		next := life
+		b.Until("the end", func() bool {
+			if sent := c.out.Carried(testbed.ToServer); sent >= next {
+				c.in.Cut()
+				c.out.Cut()
+				next = sent + life
+			}
+			return !c.process.Running()
+		})
 		c.finish()
 		if sent := float64(c.out.Carried(testbed.ToServer)) / float64(c.size); sent > 1.5 {
 			b.Errorf("sent %.2f times the image", sent)

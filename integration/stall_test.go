@@ -1,6 +1,11 @@
 package integration
 
 import (
+	"fmt"
+	"os"
+	"regexp"
+	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -30,6 +35,21 @@ func TestAHandshakeThatGoesSilentIsAbandoned(t *testing.T) {
 	c.process.Until("a second attempt", func() bool { return c.out.Connections() >= before+2 })
 	c.out.Release()
 	c.finish()
+}
+
+func TestIdleTCPConnectionsHaveKeepalive(t *testing.T) {
+	testbed.Engines(t, func(b *testbed.Bed) {
+		c := halfway(b)
+		port, err := strconv.Atoi(c.out.URI[strings.LastIndex(c.out.URI, ":")+1:])
+		b.Must(err)
+		// The columns: remote address, established, queues, and timer 2, which is keepalive.
+		armed := regexp.MustCompile(fmt.Sprintf(`:%04X 01 \S+ 02:`, port))
+		c.process.Until("a keepalive timer", func() bool {
+			table, err := os.ReadFile("/proc/net/tcp")
+			b.Must(err)
+			return armed.Match(table)
+		})
+	})
 }
 
 // In each case one request takes twice the timeout.

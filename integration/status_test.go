@@ -69,9 +69,7 @@ func TestStatusNeverMakesASimultaneousResumeFail(t *testing.T) {
 	c := halfway(b).crash()
 	polls := []*testbed.Process{b.Start("status"), b.Start("status"), b.Start("status")}
 	c.process = b.Start("resume")
-	for c.process.Running() {
-		b.Run(testbed.OK, "status")
-	}
+	b.Await(c.process, "the end", func(s testbed.Status) bool { return s.State == "complete" })
 	for _, poll := range polls {
 		poll.Expect(testbed.OK)
 	}

@@ -49,6 +49,7 @@ var workloads = []workload{
 	{"sparse-16t", "256 MiB of data in 16 TiB, Unix sockets", sparse(16*tib, overUnix, 0.20)},
 	{"sparse-1t-20ms", "256 MiB of data in 1 TiB, links of 20 ms and 100 MiB/s", sparse(tib, over(near), 0.15)},
 	{"fragmented", "1 GiB of short runs of data, holes and zeroes", fragmented},
+	{"flaky", "512 MiB over links of 20 ms and 100 MiB/s that are cut every 0.7 s", flaky},
 	{"file-to-file", "2 GiB between files on disk, from a cold cache", fileToFile},
 	{"real-disk", "2 GiB to an export of a new file on disk", realDisk},
 	{"tls", "2 GiB of data, TLS on both sides", overTLS},

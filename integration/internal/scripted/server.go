@@ -22,6 +22,8 @@ const (
 // base:allocation, and does as it is asked.
 type Config struct {
 	Flags uint16
+	// Oldstyle has no negotiation.
+	Oldstyle bool
 	// Antique refuses every option but NBD_OPT_EXPORT_NAME.
 	Antique bool
 	// Extended accepts extended headers.

@@ -82,10 +82,7 @@ func (s *session) run() {
 		_, _ = io.Copy(io.Discard, s.conn)
 		return
 	}
-	s.send(Hello())
-	s.take(4)
-	for s.err == nil && !s.negotiate() {
-	}
+	s.handshake()
 	for s.err == nil {
 		r := s.request()
 		if s.err != nil || r.Command == Disconnect {
@@ -94,6 +91,17 @@ func (s *session) run() {
 		if script := s.server.config.Script; script == nil || !script(r) {
 			r.Obey()
 		}
+	}
+}
+
+func (s *session) handshake() {
+	if config := s.server.config; config.Oldstyle {
+		s.send(Wire("NBDMAGIC").U64(0x420281861253).U64(uint64(s.server.size)).U16(0).U16(1 | config.Flags).Bytes(make([]byte, 124)))
+		return
+	}
+	s.send(Hello())
+	s.take(4)
+	for s.err == nil && !s.negotiate() {
 	}
 }
 

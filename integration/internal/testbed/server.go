@@ -55,10 +55,13 @@ func (b *Bed) Source(image string, args ...string) *Server {
 	return b.Export(image, append([]string{"-r"}, args...)...)
 }
 
+// noSync spares the real disk: the page cache outlives a killed server anyway.
+var noSync = []string{"--filter=fua", "fuamode=discard"}
+
 // Volatile is an Export that loses every unflushed write when it is killed.
 func (b *Bed) Volatile(image string, args ...string) *Server {
 	b.Helper()
-	return b.Export(image, slices.Concat(args, []string{"--filter=cache", "cache=writeback"})...)
+	return b.Export(image, slices.Concat(args, []string{"--filter=cache", "cache=writeback"}, noSync)...)
 }
 
 // QemuNBD serves an image in a format such as raw or qcow2. Without -t in args
