@@ -10,59 +10,59 @@ import (
 
 // ProtocolError says that the peer broke the protocol. The connection is useless.
 type ProtocolError struct {
-	What string // what the peer sent
+	what string // what the peer sent
 }
 
-func (e *ProtocolError) Error() string { return "NBD protocol violation: " + e.What }
+func (e *ProtocolError) Error() string { return "NBD protocol violation: " + e.what }
 
 func violation(format string, args ...any) error {
-	return &ProtocolError{What: fmt.Sprintf(format, args...)}
+	return &ProtocolError{what: fmt.Sprintf(format, args...)}
 }
 
 // RejectedError says that one peer will not work with the other as they are
 // configured: an unknown export, a policy, or anything about TLS credentials.
 type RejectedError struct {
-	Reason string
+	reason string
 	// Inferred marks a server that hung up without a word just after it asked
 	// for a client certificate. That is how nbdkit and QEMU refuse one, but a
 	// link that drops at that moment looks the same.
 	Inferred bool
 }
 
-func (e *RejectedError) Error() string { return e.Reason }
+func (e *RejectedError) Error() string { return e.reason }
 
 func rejection(format string, args ...any) error {
-	return &RejectedError{Reason: fmt.Sprintf(format, args...)}
+	return &RejectedError{reason: fmt.Sprintf(format, args...)}
 }
 
 // BitmapError says that the export lacks the dirty bitmap that was asked for.
 type BitmapError struct {
-	Name      string
-	Available []string
+	name      string
+	available []string
 }
 
 func (e *BitmapError) Error() string {
-	missing := "the export has no dirty bitmap " + quote(e.Name)
-	if len(e.Available) == 0 {
+	missing := "the export has no dirty bitmap " + quote(e.name)
+	if len(e.available) == 0 {
 		return missing + ", nor any other (qemu-nbd exports one with --bitmap)"
 	}
-	return missing + "; it has " + quoteList(e.Available)
+	return missing + "; it has " + quoteList(e.available)
 }
 
-// ReplyError is a server's error for one request. The connection is still good.
-type ReplyError struct {
-	Errno   syscall.Errno
-	Message string // quoted and bounded; empty if the server gave none
+// replyError is a server's error for one request. The connection is still good.
+type replyError struct {
+	errno   syscall.Errno
+	message string // quoted and bounded; empty if the server gave none
 }
 
-func (e *ReplyError) Error() string {
-	if e.Message == "" {
-		return e.Errno.Error()
+func (e *replyError) Error() string {
+	if e.message == "" {
+		return e.errno.Error()
 	}
-	return e.Errno.Error() + ": the server says " + e.Message
+	return e.errno.Error() + ": the server says " + e.message
 }
 
-func (e *ReplyError) Unwrap() error { return e.Errno }
+func (e *replyError) Unwrap() error { return e.errno }
 
 // The protocol's error numbers.
 const (
@@ -87,14 +87,14 @@ var errnos = map[uint32]syscall.Errno{
 	errShutdown:     syscall.ESHUTDOWN,
 }
 
-// replyError reads a number that the protocol lacks as EINVAL, as it prescribes.
-func replyError(code uint32, message []byte) error {
-	e := &ReplyError{Errno: syscall.EINVAL}
+// newReplyError reads a number that the protocol lacks as EINVAL, as it prescribes.
+func newReplyError(code uint32, message []byte) error {
+	e := &replyError{errno: syscall.EINVAL}
 	if errno, ok := errnos[code]; ok {
-		e.Errno = errno
+		e.errno = errno
 	}
 	if len(message) > 0 {
-		e.Message = quote(string(message))
+		e.message = quote(string(message))
 	}
 	return e
 }

@@ -17,12 +17,11 @@ type Export struct {
 	ReadOnly     bool
 	CanFlush     bool
 	CanFUA       bool
-	CanTrim      bool
 	CanZero      bool
 	CanMultiConn bool
 	CanExtents   bool // the Allocation context was negotiated
 
-	Structured bool // true also with Extended
+	structured bool // true also with Extended
 	Extended   bool
 
 	// RoundTrip is the quickest exchange seen. An oldstyle handshake has none,
@@ -75,7 +74,6 @@ func (e *Export) describe(size uint64, flags uint16) error {
 	e.ReadOnly = flags&flagReadOnly != 0
 	e.CanFlush = flags&flagFlush != 0
 	e.CanFUA = flags&flagFUA != 0
-	e.CanTrim = flags&flagTrim != 0
 	e.CanZero = flags&flagZeroes != 0
 	e.CanMultiConn = flags&flagMultiConn != 0
 	e.CanExtents = e.contexts[Allocation].active

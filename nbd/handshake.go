@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"syscall"
 	"time"
 )
 
@@ -17,6 +18,9 @@ type Options struct {
 	Allocation bool
 	// Bitmap, if set, names a dirty bitmap that the export must have.
 	Bitmap string
+	// Writing says that the client means to change the export. An oldstyle
+	// server's offer of FLUSH is then tried out before it is believed.
+	Writing bool
 	// Compact saves the round trip that offers extended headers, for a server
 	// that has declined them before.
 	Compact bool
@@ -38,8 +42,8 @@ func Handshake(conn net.Conn, options Options) (net.Conn, Export, error) {
 	if err == nil {
 		return h.conn, h.export, nil
 	}
-	if h.haggling && (is[*RejectedError](err) || is[*BitmapError](err)) {
-		_ = h.send(optAbort, nil) // a courtesy
+	if h.haggling && (is[*RejectedError](err) || is[*BitmapError](err) || errors.Is(err, syscall.ESHUTDOWN)) {
+		_ = h.send(optAbort, nil) // the protocol asks for it; the outcome is the same
 	}
 	return nil, Export{}, h.explainTLS(err)
 }
@@ -92,7 +96,32 @@ func (h *handshake) oldstyle() error {
 	if err := h.read(b[:]); err != nil {
 		return err
 	}
-	return h.export.describe(be.Uint64(b[:]), be.Uint16(b[10:]))
+	e := &h.export
+	if err := e.describe(be.Uint64(b[:]), be.Uint16(b[10:])); err != nil || !h.options.Writing || e.ReadOnly || !e.CanFlush {
+		return err
+	}
+	return h.tryFlush()
+}
+
+// tryFlush finds out a server that, like nbdkit 1.32 with --oldstyle, refuses
+// every optional command that it advertises. With nothing written yet, the
+// refusal cannot stand for lost data.
+func (h *handshake) tryFlush() error {
+	e := &h.export
+	if err := h.write(e.AppendRequest(nil, Request{Command: CmdFlush})); err != nil {
+		return err
+	}
+	var b [simpleReplySize]byte
+	if err := h.read(b[:]); err != nil {
+		return err
+	}
+	if be.Uint32(b[:]) != magicSimpleReply || be.Uint64(b[8:]) != 0 {
+		return violation("%x in reply to a flush", b)
+	}
+	if code := be.Uint32(b[4:]); code == errInvalid || code == errNotSupported {
+		e.CanFlush, e.CanFUA, e.CanZero = false, false, false
+	}
+	return nil
 }
 
 // checkOptionless refuses what a server that takes no options cannot give.
@@ -101,7 +130,7 @@ func (h *handshake) checkOptionless() error {
 		return rejection("the server does not offer TLS: its handshake is too old")
 	}
 	if h.options.Bitmap != "" {
-		return &BitmapError{Name: h.options.Bitmap}
+		return &BitmapError{name: h.options.Bitmap}
 	}
 	return nil
 }
@@ -134,11 +163,11 @@ func (h *handshake) chooseFraming() (err error) {
 	e := &h.export
 	if !h.options.Compact {
 		e.Extended, err = h.offer(optExtendedHeaders)
-		if e.Structured = e.Extended; e.Extended || err != nil {
+		if e.structured = e.Extended; e.Extended || err != nil {
 			return err
 		}
 	}
-	e.Structured, err = h.offer(optStructuredReply)
+	e.structured, err = h.offer(optStructuredReply)
 	return err
 }
 
@@ -190,6 +219,13 @@ func (h *handshake) exportName() error {
 		return err
 	}
 	return h.export.describe(be.Uint64(b), be.Uint16(b[8:]))
+}
+
+func (h *handshake) write(b []byte) error {
+	if _, err := h.conn.Write(b); err != nil {
+		return fmt.Errorf("NBD handshake: %w", err)
+	}
+	return nil
 }
 
 func (h *handshake) read(b []byte) error {

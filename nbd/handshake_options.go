@@ -30,10 +30,7 @@ func (h *handshake) send(opt option, data []byte) error {
 	b := be.AppendUint32(be.AppendUint64(h.unsent, magicOption), uint32(opt))
 	b = append(be.AppendUint32(b, uint32(len(data))), data...)
 	h.unsent, h.sentAt = nil, time.Now()
-	if _, err := h.conn.Write(b); err != nil {
-		return fmt.Errorf("NBD handshake: %w", err)
-	}
-	return nil
+	return h.write(b)
 }
 
 // exchange sends an option and gives each reply of type item to take, up to the
@@ -110,7 +107,7 @@ func (h *handshake) refusedExport(r *refusal) error {
 	if len(names) > 0 {
 		reason += "; its exports are " + quoteList(names)
 	}
-	return &RejectedError{Reason: reason}
+	return &RejectedError{reason: reason}
 }
 
 func (h *handshake) selectContexts() error {
@@ -123,7 +120,7 @@ func (h *handshake) selectContexts() error {
 		queries, wanted[name] = append(queries, name), Bitmap
 	}
 	contexts := &h.export.contexts
-	if h.export.Structured && len(queries) > 0 {
+	if h.export.structured && len(queries) > 0 {
 		refused, err := h.queryContexts(optSetMetaContext, queries, func(id uint32, name string) error {
 			c, ok := wanted[name]
 			if !ok || contexts[c].active || contexts[1-c] == (contextID{id, true}) {
@@ -149,14 +146,14 @@ func (h *handshake) selectContexts() error {
 }
 
 func (h *handshake) missingBitmap() error {
-	missing := &BitmapError{Name: h.options.Bitmap}
-	if !h.export.Structured {
+	missing := &BitmapError{name: h.options.Bitmap}
+	if !h.export.structured {
 		return missing
 	}
 	// The list only adorns the message, so a failure to get it does not matter.
 	_, _ = h.queryContexts(optListMetaContext, nil, func(_ uint32, name string) error {
 		if name, ok := strings.CutPrefix(name, bitmapPrefix); ok {
-			missing.Available = append(missing.Available, name)
+			missing.available = append(missing.available, name)
 		}
 		return nil
 	})

@@ -62,7 +62,7 @@ func TestHandshakeCutAtAnyByteIsOnlyAnIOFailure(t *testing.T) {
 func TestExtendedHeadersShapeRequests(t *testing.T) {
 	export, err := shake(goodHandshakes["extended"])
 	must(t, err)
-	if !export.Extended || !export.Structured || !export.CanExtents || export.MaxSpan < 1<<40 {
+	if !export.Extended || !export.structured || !export.CanExtents || export.MaxSpan < 1<<40 {
 		t.Fatalf("%+v", export)
 	}
 	got := export.AppendRequest(nil, Request{Command: CmdWrite, Flags: FlagFUA, Cookie: 9, Offset: 8, Length: 7})
@@ -114,6 +114,28 @@ func TestShuttingDownIsNotARejection(t *testing.T) {
 	if _, err := shake(wire(contextsOpen, answer(optGo, repShutdown))); !errors.Is(err, syscall.ESHUTDOWN) || is[*RejectedError](err) {
 		t.Fatal(err)
 	}
+}
+
+func TestAClientThatIsTurnedAwaySendsAbort(t *testing.T) {
+	for _, code := range []optionReply{repShutdown, repTLSRequired} {
+		server := newScript(wire(greeting, answer(optExtendedHeaders, code)))
+		_, _, err := Handshake(server, Options{})
+		if heard := server.heard.Bytes(); err == nil || !bytes.HasSuffix(heard, wire("IHAVEOPT", u32(optAbort), u32(0))) {
+			t.Errorf("after %v, the server heard %q", err, heard)
+		}
+	}
+}
+
+func TestOnlyAFlushRefusedAsUnknownDisprovesOldstyleFlags(t *testing.T) {
+	open := wire("NBDMAGIC", u64(magicOldstyle), u64(1<<40), u32(0x4d), make([]byte, 124))
+	for code, believed := range map[u32]bool{0: true, errIO: true, errNoSpace: true, 999: true, errInvalid: false, errNotSupported: false} {
+		_, e, err := Handshake(newScript(wire(open, u32(magicSimpleReply), code, u64(0))), Options{Writing: true})
+		if err != nil || e.CanFlush != believed || e.CanFUA != believed || e.CanZero != believed {
+			t.Errorf("error %d: %+v, %v", code, e, err)
+		}
+	}
+	_, _, err := Handshake(newScript(wire(open, u32(magicSimpleReply), u32(errInvalid), u64(1))), Options{Writing: true})
+	wantError[*ProtocolError](t, err, "flush")
 }
 
 func TestServerTextIsBoundedAndEscaped(t *testing.T) {

@@ -59,7 +59,7 @@ func (h *handshake) explainTLS(err error) error {
 		if len(h.options.TLS.Certificates) == 0 {
 			reason = "the server requires a TLS client certificate; give tls-certificates=DIR with client-cert.pem and client-key.pem"
 		}
-		return &RejectedError{Reason: reason, Inferred: !alerted}
+		return &RejectedError{reason: reason, Inferred: !alerted}
 	case alerted:
 		return rejection("the server refused the TLS handshake (%v); if it uses pre-shared keys, Go's TLS lacks them", op.Err)
 	case hungUp:

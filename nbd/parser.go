@@ -15,7 +15,7 @@ type Pending struct {
 // the next call to Feed or Advance.
 type Reply struct {
 	Cookie uint64
-	Err    error // nil or a *ReplyError; a failed read leaves its buffer undefined
+	Err    error // wraps a syscall.Errno; a failed read leaves its buffer undefined
 	// Extents answers a block status request. There is at least one. They start
 	// at its offset, never run past its end, and may stop short of it.
 	// Neighbours differ in Empty.
@@ -103,9 +103,6 @@ func (p *Parser) Expect(r Pending) {
 	p.calls[r.Cookie] = c
 }
 
-// Outstanding counts the requests that still await their reply.
-func (p *Parser) Outstanding() int { return len(p.calls) }
-
 // Feed consumes data up to the end of the first reply that it completes, and
 // returns the count consumed. Without a reply or an error, that is all of data.
 func (p *Parser) Feed(data []byte) (int, *Reply, error) {
@@ -184,7 +181,7 @@ func (p *Parser) parseMagic(magic uint32) error {
 	switch e := &p.export; {
 	case magic == magicExtendedReply && e.Extended:
 		p.need = extendedReplySize
-	case magic == magicStructuredReply && e.Structured && !e.Extended:
+	case magic == magicStructuredReply && e.structured && !e.Extended:
 		p.need = structuredReplySize
 	case magic == magicSimpleReply && !e.Extended:
 		p.need = simpleReplySize
@@ -219,8 +216,8 @@ func (p *Parser) startSimple(code uint32) error {
 	case c.chunks > 0:
 		return violation("a simple reply after a chunk")
 	case code != 0:
-		c.err = replyError(code, nil)
-	case c.Command == CmdRead && p.export.Structured:
+		c.err = newReplyError(code, nil)
+	case c.Command == CmdRead && p.export.structured:
 		return violation("a simple reply to a read, though structured replies were negotiated")
 	case c.Command == CmdRead && c.Length > 0:
 		p.remaining = c.Length

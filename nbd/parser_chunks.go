@@ -198,7 +198,7 @@ func (p *Parser) feedErrorText(data []byte) int {
 
 func (p *Parser) endError() error {
 	if p.current.err == nil {
-		p.current.err = replyError(p.errorCode, p.message)
+		p.current.err = newReplyError(p.errorCode, p.message)
 	}
 	return p.endChunk()
 }

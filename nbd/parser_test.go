@@ -20,8 +20,8 @@ const (
 var (
 	bothContexts = [contextCount]contextID{{7, true}, {8, true}}
 	simple       = Export{}
-	structured   = Export{Structured: true, contexts: bothContexts}
-	extended     = Export{Structured: true, Extended: true, contexts: bothContexts}
+	structured   = Export{structured: true, contexts: bothContexts}
+	extended     = Export{structured: true, Extended: true, contexts: bothContexts}
 )
 
 func expectAll(p *Parser, buf []byte) {
@@ -114,7 +114,7 @@ func TestShuffledChunksFillExactlyTheBuffers(t *testing.T) {
 			stream = stream[n:]
 		}
 		for _, r := range reads {
-			if p.Outstanding() != 0 || !bytes.Equal(r.Buf, disk[r.Offset+r.Skip:][:len(r.Buf)]) {
+			if len(p.calls) != 0 || !bytes.Equal(r.Buf, disk[r.Offset+r.Skip:][:len(r.Buf)]) {
 				t.Fatalf("seed %d: read %d is wrong or unfinished", seed, r.Cookie)
 			}
 		}
@@ -165,7 +165,7 @@ func TestErrorRepliesCarryErrnoAndKeepTheLink(t *testing.T) {
 		if err != nil || len(replies) != 2 || !errors.Is(replies[0].Err, c.errno) || replies[1].Err != nil {
 			t.Fatalf("%v: %v, %v", c.errno, replies, err)
 		}
-		wantError[*ReplyError](t, replies[0].Err, c.words)
+		wantError[*replyError](t, replies[0].Err, c.words)
 	}
 }
 

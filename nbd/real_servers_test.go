@@ -35,12 +35,11 @@ func TestClientWorksWithEveryHandshakeOfNbdkit(t *testing.T) {
 		"--mask-handshake=0": false, "--mask-handshake=1": true, "--mask-handshake=2": false,
 	} {
 		t.Run(flag, func(t *testing.T) {
-			c := connect(t, startNbdkit(t, flag, "memory", "4M"), Options{Allocation: true})
-			if c.Size != 4<<20 || c.CanExtents != extents || !c.CanFlush || !c.CanFUA || !c.CanMultiConn || c.ReadOnly || c.RoundTrip <= 0 {
+			c := connect(t, startNbdkit(t, flag, "memory", "4M"), Options{Allocation: true, Writing: true})
+			// With --oldstyle, whether nbdkit does what it offers depends on its version.
+			durable := c.CanFlush && c.CanFUA || flag == "--oldstyle"
+			if c.Size != 4<<20 || c.CanExtents != extents || !durable || !c.CanMultiConn || c.ReadOnly || c.RoundTrip <= 0 {
 				t.Fatalf("%+v", c.Export)
-			}
-			if flag == "--oldstyle" { // nbdkit 1.32 then advertises commands that it refuses
-				c.CanZero, c.CanFlush = false, false
 			}
 			c.exercise()
 		})

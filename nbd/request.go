@@ -9,9 +9,10 @@ const (
 	CmdWrite       Command = 1
 	CmdDisconnect  Command = 2 // has no reply
 	CmdFlush       Command = 3
-	CmdTrim        Command = 4
 	CmdWriteZeroes Command = 6
 	CmdBlockStatus Command = 7
+
+	cmdTrim Command = 4
 )
 
 // CommandFlags modify a Request.
@@ -21,8 +22,8 @@ type CommandFlags uint16
 const (
 	FlagFUA    CommandFlags = 1 << 0
 	FlagNoHole CommandFlags = 1 << 1
-	FlagReqOne CommandFlags = 1 << 3
 
+	flagReqOne        CommandFlags = 1 << 3
 	flagPayloadLength CommandFlags = 1 << 5
 )
 

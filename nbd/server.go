@@ -44,14 +44,15 @@ type ServerConfig struct {
 	ReadOnly bool
 	TLS      *tls.Config // from URI.ServerTLS; if set, TLS is required
 
-	// HandshakeTimeout bounds a whole handshake. The default is 10 s.
-	HandshakeTimeout time.Duration
-	// TransferTimeout bounds the time that a client has to take a piece of a
-	// reply or deliver one of a payload. The default is 30 s.
-	TransferTimeout time.Duration
 	// OnDrop, if set, hears why a connection was ended, unless the client left
 	// or the server shut down. It is called concurrently.
 	OnDrop func(client net.Addr, cause error)
+
+	// handshakeTimeout bounds a whole handshake. The default is 10 s.
+	handshakeTimeout time.Duration
+	// transferTimeout bounds the time that a client has to take a piece of a
+	// reply or deliver one of a payload. The default is 30 s.
+	transferTimeout time.Duration
 }
 
 const (
@@ -89,8 +90,8 @@ type Server struct {
 
 // NewServer returns a server that does nothing until Serve is called.
 func NewServer(config ServerConfig) *Server {
-	config.HandshakeTimeout = cmp.Or(config.HandshakeTimeout, 10*time.Second)
-	config.TransferTimeout = cmp.Or(config.TransferTimeout, 30*time.Second)
+	config.handshakeTimeout = cmp.Or(config.handshakeTimeout, 10*time.Second)
+	config.transferTimeout = cmp.Or(config.transferTimeout, 30*time.Second)
 	return &Server{config: config, shared: make(chan struct{}, sharedRequests), clients: map[*session]struct{}{}}
 }
 

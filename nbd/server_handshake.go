@@ -29,10 +29,10 @@ type negotiation struct {
 
 func (c *session) negotiate() error {
 	n := negotiation{session: c, config: &c.server.config}
-	_ = c.raw.SetDeadline(time.Now().Add(n.config.HandshakeTimeout))
+	_ = c.raw.SetDeadline(time.Now().Add(n.config.handshakeTimeout))
 	err := n.haggle()
 	if errors.Is(err, os.ErrDeadlineExceeded) {
-		return fmt.Errorf("no handshake within %v: %w", n.config.HandshakeTimeout, os.ErrDeadlineExceeded)
+		return fmt.Errorf("no handshake within %v: %w", n.config.handshakeTimeout, os.ErrDeadlineExceeded)
 	}
 	_ = c.raw.SetDeadline(time.Time{})
 	return err

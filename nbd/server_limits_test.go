@@ -41,7 +41,7 @@ func TestWaitingRequestsStopNoOthersAndMemoryStaysBounded(t *testing.T) {
 }
 
 func TestClientsThatNeverReadStarveNobody(t *testing.T) {
-	s := startServer(t, newDisk(32<<20), ServerConfig{TransferTimeout: time.Hour})
+	s := startServer(t, newDisk(32<<20), ServerConfig{transferTimeout: time.Hour})
 	for range 20 {
 		say(t, connect(t, s.socket, Options{}).conn, bytes.Repeat(request(CmdRead, 0, 32<<20), 200))
 	}
@@ -58,7 +58,7 @@ func TestRequestsBeyondTheLimitWaitTheirTurn(t *testing.T) {
 	}
 	g.await(t, maxRequests)
 	close(g.open)
-	for c.parser.Outstanding() > 0 {
+	for len(c.parser.calls) > 0 {
 		must(t, c.next().Err)
 	}
 }
@@ -94,11 +94,11 @@ func TestClientsThatBreakALimitAreDropped(t *testing.T) {
 
 func TestSlowClientsAreDropped(t *testing.T) {
 	const short = 20 * time.Millisecond
-	s := startServer(t, newDisk(1), ServerConfig{HandshakeTimeout: short})
+	s := startServer(t, newDisk(1), ServerConfig{handshakeTimeout: short})
 	wantHangUp(t, dial(t, s.socket))
 	wantError[error](t, <-s.drops, "no handshake within")
 
-	s = startServer(t, newDisk(32<<20), ServerConfig{TransferTimeout: short})
+	s = startServer(t, newDisk(32<<20), ServerConfig{transferTimeout: short})
 	for words, lines := range map[string][]byte{"payload": wire(request(CmdWrite, 0, 9000), "x"), "send a reply": request(CmdRead, 0, 32<<20)} {
 		say(t, connect(t, s.socket, Options{}).conn, lines)
 		wantError[error](t, <-s.drops, words)
@@ -106,7 +106,7 @@ func TestSlowClientsAreDropped(t *testing.T) {
 }
 
 func TestSilentConnectionsKeepNoClientOut(t *testing.T) {
-	s := startServer(t, newDisk(1), ServerConfig{HandshakeTimeout: time.Hour})
+	s := startServer(t, newDisk(1), ServerConfig{handshakeTimeout: time.Hour})
 	oldest := dial(t, s.socket)
 	for range maxHandshakes + 10 {
 		_, err := io.ReadFull(dial(t, s.socket), make([]byte, len(greeting)))

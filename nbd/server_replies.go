@@ -6,16 +6,16 @@ import (
 )
 
 // send writes a header and a payload with one system call. The caller holds
-// c.sending. A failure drops the connection.
+// c.sending. A failure closes the connection.
 func (c *session) send(header, payload []byte) bool {
 	c.parts = [2][]byte{header, payload}
 	if c.vector = c.parts[:]; len(payload) == 0 {
 		c.vector = c.parts[:1]
 	}
-	_ = c.raw.SetWriteDeadline(time.Now().Add(c.server.config.TransferTimeout))
+	_ = c.raw.SetWriteDeadline(time.Now().Add(c.server.config.transferTimeout))
 	_, err := c.vector.WriteTo(c.conn)
 	if err != nil {
-		c.drop(fmt.Errorf("send a reply: %w", err))
+		c.unreachable(fmt.Errorf("send a reply: %w", err))
 	}
 	return err == nil
 }
@@ -131,7 +131,7 @@ func (c *session) blockStatus(r Request) {
 	}
 	const descriptorSize = 8
 	room := int64(descriptorSize)
-	if r.Flags&FlagReqOne == 0 {
+	if r.Flags&flagReqOne == 0 {
 		room = min(int64(len(extents))*descriptorSize, unitBytes)
 	}
 	piece := c.server.memory.acquire(c.ctx, &c.reads, room)

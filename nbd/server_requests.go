@@ -73,10 +73,10 @@ func (c *session) check(r Request) uint32 {
 		changes, beyond = true, errNoSpace
 	case CmdWriteZeroes:
 		allowed, changes, beyond = allowed|FlagNoHole, true, errNoSpace
-	case CmdTrim:
+	case cmdTrim:
 		changes = true
 	case CmdBlockStatus:
-		allowed |= FlagReqOne
+		allowed |= flagReqOne
 	default:
 		return errInvalid
 	}
@@ -107,7 +107,7 @@ func (c *session) execute(r Request) {
 		c.blockStatus(r)
 	case CmdFlush:
 		c.finish(r, errorCode(backend.Flush(c.ctx)))
-	case CmdTrim:
+	case cmdTrim:
 		c.finishChange(r, errorCode(backend.Trim(c.ctx, r.Offset, r.Length)))
 	default:
 		c.finishChange(r, errorCode(backend.Zero(c.ctx, r.Offset, r.Length, r.Flags&FlagNoHole != 0)))
@@ -162,7 +162,7 @@ func (c *session) receive(p []byte, skip int) error {
 		return err
 	}
 	if c.in.Buffered() < len(p)+skip {
-		_ = c.raw.SetReadDeadline(time.Now().Add(c.server.config.TransferTimeout))
+		_ = c.raw.SetReadDeadline(time.Now().Add(c.server.config.transferTimeout))
 		defer func() { _ = c.raw.SetReadDeadline(time.Time{}) }()
 	}
 	_, err := io.ReadFull(c.in, p)

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -30,6 +31,7 @@ type session struct {
 
 	structured bool
 	allocation bool
+	leaving    atomic.Bool // the client has said goodbye
 
 	reads, writes share
 	own, borrowed chan struct{} // a token for each running task
@@ -84,7 +86,8 @@ func (c *session) transmit() error {
 	if err := c.readRequests(); err != nil {
 		return err
 	}
-	late := time.AfterFunc(c.server.config.TransferTimeout, func() {
+	c.leaving.Store(true)
+	late := time.AfterFunc(c.server.config.transferTimeout, func() {
 		c.drop(errors.New("requests still ran long after the client's goodbye"))
 	})
 	defer late.Stop()
@@ -96,6 +99,15 @@ func (c *session) transmit() error {
 // drop ends the connection and cancels its requests. The first cause counts.
 func (c *session) drop(cause error) {
 	c.cancel(cause)
+	_ = c.raw.Close()
+}
+
+// unreachable gives up on replies. What a client asked for before its goodbye is
+// still carried out, as the protocol demands.
+func (c *session) unreachable(cause error) {
+	if !c.leaving.Load() {
+		c.cancel(cause)
+	}
 	_ = c.raw.Close()
 }
 
@@ -120,7 +132,7 @@ func (c *session) watchHangUp() {
 			gone = n > 0
 		})
 		if gone {
-			c.drop(io.EOF)
+			c.unreachable(io.EOF)
 		}
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net"
 	"slices"
 	"sync/atomic"
@@ -54,7 +55,7 @@ func TestBadRequestsGetTheProtocolsErrors(t *testing.T) {
 				{Command: CmdRead, Length: 32<<20 + 1}:             syscall.EINVAL,
 				{Command: CmdRead}:                                 syscall.EINVAL,
 				{Command: CmdRead, Flags: 1 << 2, Length: 1}:       syscall.EINVAL,
-				{Command: CmdTrim, Offset: size, Length: 1}:        syscall.EINVAL,
+				{Command: cmdTrim, Offset: size, Length: 1}:        syscall.EINVAL,
 				{Command: CmdBlockStatus, Offset: size, Length: 1}: syscall.EINVAL,
 				{Command: 99}: syscall.EINVAL,
 				{Command: CmdWrite, Offset: size - 1, Length: 1e5}: syscall.ENOSPC,
@@ -63,7 +64,7 @@ func TestBadRequestsGetTheProtocolsErrors(t *testing.T) {
 			true: {
 				{Command: CmdWrite, Length: 9}:       syscall.EPERM,
 				{Command: CmdWriteZeroes, Length: 9}: syscall.EPERM,
-				{Command: CmdTrim, Length: 9}:        syscall.EPERM,
+				{Command: cmdTrim, Length: 9}:        syscall.EPERM,
 			},
 		} {
 			c := open(t, startServer(t, newDisk(size), ServerConfig{ReadOnly: readOnly}).socket)
@@ -129,7 +130,7 @@ func TestServerMergesAndClipsExtents(t *testing.T) {
 	if got := c.do(r, nil).Extents; !slices.Equal(got, []Extent{{8000, true}, {8192, false}, {3808, true}}) {
 		t.Fatal(got)
 	}
-	r.Flags = FlagReqOne
+	r.Flags = flagReqOne
 	if got := c.do(r, nil).Extents; !slices.Equal(got, []Extent{{8000, true}}) {
 		t.Fatal(got)
 	}
@@ -151,6 +152,27 @@ func TestGoodbyeLetsEarlierRequestsFinish(t *testing.T) {
 	close(g.open)
 	must(t, c.next().Err)
 	wantHangUp(t, c.conn)
+}
+
+func TestAWriteBeforeTheGoodbyeOutlivesTheClient(t *testing.T) {
+	d := newDisk(1 << 20)
+	g := d.gate()
+	s := startServer(t, d, ServerConfig{})
+	c := connect(t, s.socket, Options{})
+	c.start(command(CmdWrite, 0, 1), []byte("x"))
+	say(t, c.conn, request(CmdDisconnect, 0, 0))
+	g.await(t, 1)
+	s.mu.Lock()
+	served := slices.Collect(maps.Keys(s.clients))[0]
+	s.mu.Unlock()
+	eventually(t, "the goodbye is read", served.leaving.Load)
+	must(t, c.conn.Close())
+	eventually(t, "the hang-up is noticed", func() bool { return served.raw.SetDeadline(time.Time{}) != nil })
+	close(g.open)
+	eventually(t, "the session ends", func() bool { return s.Clients() == 0 })
+	if d.data[0] != 'x' {
+		t.Fatal("the write is lost")
+	}
 }
 
 func TestShutdownFinishesRequestsInFlight(t *testing.T) {
@@ -189,7 +211,7 @@ func FuzzServer(f *testing.F) {
 	enter := ask(optGo, u32(0), u16(0))
 	contexts := wire(u32(0), u32(1), u32(15), "base:allocation")
 	work := wire(request(CmdWrite, 1, 4), "data", request(CmdRead, 0, 9000), request(CmdBlockStatus, 0, 9000),
-		request(CmdWriteZeroes, 5, 5), request(CmdTrim, 1<<40, 1), request(CmdFlush, 0, 0), request(CmdDisconnect, 0, 0))
+		request(CmdWriteZeroes, 5, 5), request(cmdTrim, 1<<40, 1), request(CmdFlush, 0, 0), request(CmdDisconnect, 0, 0))
 	f.Add(wire(u32(3), ask(optStructuredReply), ask(optSetMetaContext, contexts), enter, work))
 	f.Add(wire(u32(0), ask(optExportName), work))
 	f.Add(wire(u32(1), ask(optList), ask(optStartTLS), ask(optListMetaContext, contexts), ask(optInfo, u32(0), u16(1), u16(3)), ask(optAbort)))

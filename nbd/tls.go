@@ -17,7 +17,7 @@ func (u URI) ClientTLS() (*tls.Config, error) {
 	if !u.TLS {
 		return nil, nil
 	}
-	name, _, _ := strings.Cut(cmp.Or(u.TLSHostname, u.Host), "%")
+	name, _, _ := strings.Cut(cmp.Or(u.tlsHostname, u.Host), "%")
 	if name == "" && u.Certificates == "" {
 		// Without a name, any certificate from a public authority would pass.
 		name = "localhost"

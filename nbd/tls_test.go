@@ -95,7 +95,7 @@ func TestTLSCarriesDataAndExplainsEachRefusal(t *testing.T) {
 	for name, start := range tlsServers {
 		t.Run(name, func(t *testing.T) {
 			p := newPKI(t)
-			u := URI{TLS: true, Certificates: p.dir, TLSHostname: "localhost", Socket: start(t, p.dir)}
+			u := URI{TLS: true, Certificates: p.dir, tlsHostname: "localhost", Socket: start(t, p.dir)}
 			refused := func(words string, edit func(*URI)) {
 				t.Helper()
 				changed := u
@@ -108,7 +108,7 @@ func TestTLSCarriesDataAndExplainsEachRefusal(t *testing.T) {
 			newClient(t, conn, export).wantBytes(0, make([]byte, 2<<20))
 
 			refused("requires TLS", func(u *URI) { u.TLS = false })
-			refused(`for the host name "localhost", not "other"`, func(u *URI) { u.TLSHostname = "other" })
+			refused(`for the host name "localhost", not "other"`, func(u *URI) { u.tlsHostname = "other" })
 			refused("unknown authority", func(u *URI) { u.Certificates = "" })
 			refused("unknown authority", func(u *URI) { u.Certificates = newPKI(t).dir })
 			refused("did not accept the TLS client certificate", func(u *URI) { u.Certificates, u.SkipVerify = newPKI(t).dir, true })
@@ -134,7 +134,7 @@ func TestClientJudgesTheServersCertificate(t *testing.T) {
 	} {
 		p := newPKI(t)
 		c.prepare(p)
-		_, _, err := shakeTLS(t, URI{TLS: true, Certificates: p.dir, TLSHostname: c.name, Socket: tlsServers["own"](t, p.dir)})
+		_, _, err := shakeTLS(t, URI{TLS: true, Certificates: p.dir, tlsHostname: c.name, Socket: tlsServers["own"](t, p.dir)})
 		if c.words == "" {
 			must(t, err)
 		} else {

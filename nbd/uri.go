@@ -20,7 +20,7 @@ type URI struct {
 
 	TLS          bool
 	Certificates string // folder; empty for the system's roots
-	TLSHostname  string // the name to expect in the server's certificate
+	tlsHostname  string // the name to expect in the server's certificate
 	SkipVerify   bool   // tls-verify-peer=0
 }
 
@@ -77,8 +77,8 @@ func (u URI) String() string {
 	if u.Certificates != "" {
 		query = append(query, "tls-certificates="+escape(u.Certificates))
 	}
-	if u.TLSHostname != "" {
-		query = append(query, "tls-hostname="+escape(u.TLSHostname))
+	if u.tlsHostname != "" {
+		query = append(query, "tls-hostname="+escape(u.tlsHostname))
 	}
 	if u.SkipVerify {
 		query = append(query, "tls-verify-peer=0")

@@ -71,7 +71,7 @@ func (p *uriParser) parse(s string) error {
 		return err
 	case len(p.Export) > maxString:
 		return fmt.Errorf("the export name is longer than %d bytes", maxString)
-	case strings.Contains(p.Export+p.Certificates+p.TLSHostname+strings.TrimPrefix(p.Socket, "\x00"), "\x00"):
+	case strings.Contains(p.Export+p.Certificates+p.tlsHostname+strings.TrimPrefix(p.Socket, "\x00"), "\x00"):
 		return errors.New("a NUL byte may only start an abstract socket's name")
 	}
 	return nil
@@ -197,7 +197,7 @@ func (p *uriParser) parameter(key, value string) error {
 	case "tls-certificates":
 		p.Certificates = value
 	case "tls-hostname":
-		p.TLSHostname = value
+		p.tlsHostname = value
 	case "tls-verify-peer":
 		switch strings.ToLower(value) {
 		case "1", "true", "yes", "on":

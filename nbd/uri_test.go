@@ -19,7 +19,7 @@ var goodURIs = map[string]URI{
 	"nbd:unix:/a%20:b:exportname=x:y":          {Socket: "/a%20:b", Export: "x:y"},
 	"nbd:h:7":                                  {Host: "h", Port: 7},
 	"nbd:[::1]:7:exportname=e":                 {Host: "::1", Port: 7, Export: "e"},
-	"nbds://h?tls-type=x509&tls-hostname=n":    {Host: "h", Port: 10809, TLS: true, TLSHostname: "n"},
+	"nbds://h?tls-type=x509&tls-hostname=n":    {Host: "h", Port: 10809, TLS: true, tlsHostname: "n"},
 	"nbds://h?tls-verify-peer=0":               {Host: "h", Port: 10809, TLS: true, SkipVerify: true},
 	"nbds+unix://?socket=s&tls-certificates=d": {Socket: "s", TLS: true, Certificates: "d"},
 }
