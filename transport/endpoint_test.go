@@ -65,6 +65,8 @@ func TestSecretsInACommandAreMasked(t *testing.T) {
 		"url=https://me:p@ss@host/d":                "url=https://me:***@host/d",
 		"https://host/d?X-Amz-Signature=ab&v=1":     "https://host/d?X-Amz-Signature=***&v=1",
 		"header=Authorization: Bearer x":            `"header=Authorization: ***"`,
+		"iscsi://me%pass@host/target/1":             "iscsi://me%***@host/target/1",
+		"rbd:pool/disk:id=me:key=AQ+/b==:a=1":       "rbd:pool/disk:id=me:key=***:a=1",
 		"--password|x":                              "--password ***",
 		"password=+/run/key":                        "password=+/run/key",
 		"secret,id=s,file=key|password-secret=s":    "secret,id=s,file=key password-secret=s",

@@ -98,15 +98,17 @@ func TestFurtherConnectionsAreOptionalButFallTogether(t *testing.T) {
 
 func TestConnectionsFollowTheRoundTripAndTheServersWord(t *testing.T) {
 	for _, c := range []struct {
+		side             Side
 		configured, want int
 		export           nbd.Export
 	}{
-		{0, nearConnections, nbd.Export{CanMultiConn: true, RoundTrip: nearRoundTrip / 2}},
-		{0, farConnections, nbd.Export{CanMultiConn: true, RoundTrip: time.Second}},
-		{7, 7, nbd.Export{CanMultiConn: true}},
-		{7, 1, nbd.Export{RoundTrip: time.Second}},
+		{Source, 0, sourceConnections, nbd.Export{CanMultiConn: true}},
+		{Destination, 0, nearConnections, nbd.Export{CanMultiConn: true, RoundTrip: nearRoundTrip / 2}},
+		{Destination, 0, farConnections, nbd.Export{CanMultiConn: true, RoundTrip: time.Second}},
+		{Destination, 7, 7, nbd.Export{CanMultiConn: true}},
+		{Destination, 7, 1, nbd.Export{RoundTrip: time.Second}},
 	} {
-		if got := connectionsWanted(c.configured, c.export); got != c.want {
+		if got := connectionsWanted(c.configured, c.side, c.export); got != c.want {
 			t.Errorf("%+v: got %d", c, got)
 		}
 	}

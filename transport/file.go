@@ -91,6 +91,8 @@ func (t *fileTask) begin() {
 		t.complete(syscall.ENOENT)
 	case op.Kind == Dirty, op.Flags&FUA != 0:
 		t.complete(syscall.ENOTSUP)
+	case op.Offset < 0: // to the ring, -1 means the descriptor's position
+		t.complete(syscall.EINVAL)
 	case op.Kind == Read, op.Kind == Write:
 		t.transfer()
 	case f.missing, op.Length == 0 && (op.Kind == Zero || op.Kind == Clone):

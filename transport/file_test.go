@@ -101,6 +101,16 @@ func TestAReadOnlyDestinationCannotBeChanged(t *testing.T) {
 	})
 }
 
+func TestANegativeOffsetChangesNothing(t *testing.T) {
+	bothEngines(t, func(t *testing.T, engine string) {
+		path := fileWith(t, []byte("old"))
+		d := driveBoth(t, engine, path)
+		d.connect(Destination)
+		wantError(t, d.try(write(-1, []byte("new"))).Err, syscall.EINVAL, "")
+		wantBytes(t, must(os.ReadFile(path)), []byte("old"))
+	})
+}
+
 func TestASourceThatShrinksFailsAndIsNeverZero(t *testing.T) {
 	bothEngines(t, func(t *testing.T, engine string) {
 		path := fileWith(t, noise(1, 2*mib))
@@ -118,10 +128,10 @@ func TestASourceThatShrinksFailsAndIsNeverZero(t *testing.T) {
 func TestAnAnswerIsCutShortAtMaxExtents(t *testing.T) {
 	var answer extentList
 	answer.reset(1 << 40)
-	for i := range MaxExtents + 2 {
+	for i := range maxExtents + 2 {
 		answer.add(1, i%2 == 0)
 	}
-	if len(answer.list) != MaxExtents || answer.list[MaxExtents-1].Length != 1 {
+	if len(answer.list) != maxExtents || answer.list[maxExtents-1].Length != 1 {
 		t.Errorf("%d extents, of which the last is %v", len(answer.list), answer.list[len(answer.list)-1])
 	}
 }

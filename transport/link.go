@@ -73,7 +73,7 @@ type link struct {
 
 func newLink(g *generation, s *session) (*link, error) {
 	l := &link{
-		gen: g, export: s.export, parser: nbd.NewParser(s.export, MaxExtents), serial: rand.Uint64(),
+		gen: g, export: s.export, parser: nbd.NewParser(s.export, maxExtents), serial: rand.Uint64(),
 		headers: make([]byte, 0, maxBatchRequests*nbd.MaxRequestSize), staging: make([]byte, stagingBytes),
 	}
 	l.sending, l.receiving = call{owner: g, done: l.sent}, call{owner: g, done: l.received}

@@ -3,6 +3,8 @@ package transport
 import (
 	"errors"
 	"io"
+	"net"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -48,6 +50,23 @@ func TestSuccessForAWriteStillBeingSentLosesTheLink(t *testing.T) {
 			wantError(t, d.next(Lost).Err, ErrProtocol, "not received in full")
 		}
 	})
+}
+
+func TestAnAnswerDuringALongTLSSendIsNoViolation(t *testing.T) {
+	t.Parallel()
+	dir := certificates(t)
+	uri := activate(t, "unix", "nbdkit", oneThread, "--tls=require", "--tls-certificates="+dir,
+		"--filter=delay", "memory", "2M", "delay-write=4")
+	d := driveBoth(t, engineAuto, "nbds"+strings.TrimPrefix(uri, "nbd")+"&tls-certificates="+dir)
+	d.connect(Destination)
+	// A slow link has a small send buffer.
+	wire := d.Engine.(*engine).sides[Destination].live().(*export).links[0].wire.(*portableWire)
+	check(wire.socket.Conn.(*net.UnixConn).SetWriteBuffer(64 << 10))
+	// The flush is answered at once, and the second write is not taken until the first is over.
+	d.submit(flushOp, write(0, d.Buffers()[:mib]), write(mib, d.Buffers()[:mib]))
+	if c := d.next(Done); c.Err != nil {
+		t.Fatal(c.Err)
+	}
 }
 
 func TestAnEarlyErrorWaitsUntilTheBufferIsSent(t *testing.T) {

@@ -31,7 +31,9 @@ func (w *watch) moved(now time.Duration) { w.movedAt, w.sampledAt, w.sampled = n
 // observe looks after a link that owes a reply.
 func (l *link) observe() {
 	w, now := &l.watch, l.now()
-	if w.suspect != 0 && now-w.suspectSince > suspectGrace {
+	// A send that carries later requests too may honestly take any time: one over
+	// TLS returns only when the server has taken them all.
+	if w.suspect != 0 && w.suspect == l.offeredEnd && now-w.suspectSince > suspectGrace {
 		l.gen.end(errPremature)
 		return
 	}

@@ -115,13 +115,13 @@ type Completion struct {
 	Short int64
 	// Extents answers Allocation and Dirty. They start at the op's Offset, never
 	// run past its end, and may stop short of it. There is at least one and at
-	// most MaxExtents, and neighbours differ in Empty.
+	// most 16,384, and neighbours differ in Empty.
 	Extents []Extent
 	Info    *Info
 }
 
-// MaxExtents bounds Completion.Extents.
-const MaxExtents = 16384
+// maxExtents bounds Completion.Extents.
+const maxExtents = 16384
 
 // Extent is a run of bytes. Empty means reads as zero for Allocation, and
 // unmarked for Dirty.

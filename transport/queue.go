@@ -53,7 +53,7 @@ func (l *extentList) add(length int64, empty bool) {
 		return
 	case n > 0 && l.list[n-1].Empty == empty:
 		l.list[n-1].Length += length
-	case n == MaxExtents:
+	case n == maxExtents:
 		length = l.left
 	default:
 		l.list = append(l.list, Extent{Length: length, Empty: empty})

@@ -42,11 +42,13 @@ func scripted(t *testing.T, where string, script func(peer)) string {
 	return uri
 }
 
-// greet makes an oldstyle handshake that offers flushes and several connections.
+// greet makes a plain newstyle handshake that offers flushes and several connections.
 func (p peer) greet(size uint64) {
-	b := binary.BigEndian.AppendUint64([]byte("NBDMAGIC\x00\x00\x42\x02\x81\x86\x12\x53"), size)
-	b = binary.BigEndian.AppendUint32(b, 1|1<<2|1<<8)
-	p.say(append(b, make([]byte, 124)...))
+	p.say([]byte("NBDMAGICIHAVEOPT\x00\x02"))
+	var choice [20]byte // the client's flags, and the header of EXPORT_NAME
+	_, _ = io.ReadFull(p, choice[:])
+	_, _ = io.CopyN(io.Discard, p, int64(binary.BigEndian.Uint32(choice[16:])))
+	p.say(binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint64(nil, size), 1|1<<2|1<<8))
 }
 
 // say ignores errors, which the client's side of the test would show.

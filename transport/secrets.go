@@ -23,6 +23,8 @@ var secretPatterns = []*regexp.Regexp{
 	regexp.MustCompile(`(?is)"[\w.-]*` + secretKey + `"\s*:\s*"((?:[^"\\]|\\.)+)`),
 	regexp.MustCompile(`(?is)(?:authorization|cookie|x-[\w-]*(?:token|key)):\s*(.+)`),
 	regexp.MustCompile(`(?s)://[^/:@\s]*:([^/]+)@`),
+	regexp.MustCompile(`(?s)(?:iscsi|iser)://[^/%@\s]*%([^/]+)@`),
+	regexp.MustCompile(`(?s)rbd:.*:key=([^:,"]+)`),
 }
 
 var (
@@ -34,7 +36,7 @@ var (
 	indirectSecret = regexp.MustCompile(`(?i)^[\w.-]*(?:password|passphrase)=(?:\+.+|-\d*)$`)
 )
 
-// secretsIn finds the secrets in the i-th word of a command, in order.
+// secretsIn finds the secrets in the i-th word of a command.
 func secretsIn(words []string, i int) (found []span) {
 	word := words[i]
 	if indirectSecret.MatchString(word) {
@@ -56,7 +58,6 @@ func secretsIn(words []string, i int) (found []span) {
 			}
 		}
 	}
-	slices.SortFunc(found, func(a, b span) int { return int(a.start - b.start) })
 	return found
 }
 
@@ -70,6 +71,7 @@ func secretValues(words []string) (values []string) {
 }
 
 func maskSecrets(word string, secrets []span) string {
+	slices.SortFunc(secrets, func(a, b span) int { return int(a.start - b.start) })
 	var masked strings.Builder
 	var at int64
 	for _, s := range secrets {
@@ -79,6 +81,23 @@ func maskSecrets(word string, secrets []span) string {
 		at = max(at, s.end)
 	}
 	return masked.String() + word[at:]
+}
+
+// maskRepeats masks the secrets wherever text repeats them, however they
+// overlap. If text was cut, it may begin in the middle of one.
+func maskRepeats(text string, cut bool, secrets []string) string {
+	var found []span
+	for _, secret := range secrets {
+		for at := range len(text) {
+			if strings.HasPrefix(text[at:], secret) {
+				found = append(found, span{int64(at), int64(at + len(secret))})
+			}
+			if cut && at < len(secret) && strings.HasSuffix(secret, text[:at+1]) {
+				found = append(found, span{0, int64(at + 1)})
+			}
+		}
+	}
+	return maskSecrets(text, found)
 }
 
 // printable escapes whatever a terminal would not show as itself.

@@ -43,6 +43,7 @@ type stream struct {
 	op    Op
 	short int64
 	chunk []byte
+	ended bool // for good, though a terminal or a FIFO can be read on after its end
 
 	mu        sync.Mutex
 	offset    int64
@@ -166,6 +167,10 @@ func streamError(verb string, err error) error {
 
 func (s *stream) read(offset int64, buf []byte) error {
 	for end := offset + int64(len(buf)); s.offset < end; {
+		if s.ended {
+			s.short = end - max(s.offset, offset)
+			return nil
+		}
 		at, stop := s.offset, end
 		if at < offset {
 			stop = offset
@@ -178,11 +183,7 @@ func (s *stream) read(offset int64, buf []byte) error {
 		}) {
 			return syscall.ECANCELED
 		}
-		if errors.Is(err, io.EOF) {
-			s.short = end - max(s.offset, offset)
-			return nil
-		}
-		if err != nil {
+		if s.ended = errors.Is(err, io.EOF); err != nil && !s.ended {
 			return err
 		}
 	}

@@ -88,6 +88,21 @@ func TestAStreamIsReadForwardOnly(t *testing.T) {
 	})
 }
 
+func TestAStreamThatEndedStaysEnded(t *testing.T) {
+	t.Parallel()
+	path, buf := fifo(t), make([]byte, 4)
+	d := driveBoth(t, engineAuto, path)
+	go func() { check(os.WriteFile(path, []byte("ab"), 0)) }()
+	d.connect(Source)
+	if c := d.try(Op{Kind: Read, Buf: buf}); c.Err != nil || c.Short != 2 {
+		t.Fatalf("%+v", c)
+	}
+	check(os.WriteFile(path, []byte("another writer's bytes"), 0))
+	if c := d.try(Op{Kind: Read, Offset: 4, Buf: buf}); c.Err != nil || c.Short != 4 {
+		t.Fatalf("read %q after the end: %+v", buf, c)
+	}
+}
+
 func TestAStreamIsWrittenInPlaceOnlyAndNotAfterACut(t *testing.T) {
 	bothEngines(t, func(t *testing.T, engine string) {
 		path := fifo(t)

@@ -210,12 +210,9 @@ func (t *tail) Write(b []byte) (int, error) {
 func (t *tail) String() string {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	text := string(t.text)
-	for _, secret := range t.secrets {
-		text = strings.ReplaceAll(text, secret, secretMask)
-	}
-	if t.cut { // the first word may be the rest of a secret
-		text = "..." + strings.TrimLeftFunc(text, func(r rune) bool { return r != ' ' && r != '\n' })
+	text := maskRepeats(string(t.text), t.cut, t.secrets)
+	if t.cut {
+		text = "..." + text
 	}
 	var lines []string
 	for line := range strings.Lines(text) {

@@ -110,3 +110,18 @@ func TestACommandThatCannotServeIsRejectedWithItsWords(t *testing.T) {
 		}
 	}
 }
+
+func TestOutputShowsNoPartOfASecret(t *testing.T) {
+	const phrase = "correct horse battery"
+	padding := strings.Repeat("-", outputTailBytes-len("ct horse battery"))
+	for said, want := range map[string]string{
+		"bad " + phrase + "!": "bad ***!",
+		phrase + padding:      "...***" + padding,
+	} {
+		output := tail{secrets: []string{"horse", phrase}}
+		must(output.Write([]byte(said)))
+		if got := output.String(); got != want {
+			t.Errorf("got %.40q, want %.40q", got, want)
+		}
+	}
+}
