@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"strings"
 	"time"
 
 	"nbdcpy/cmd/internal/control"
@@ -16,7 +15,12 @@ import (
 	"nbdcpy/cmd/internal/text"
 )
 
-const watchInterval = time.Second
+const (
+	watchInterval = time.Second
+	// clearScreen erases from the second column, because some terminals save a
+	// screen that is erased whole to their scrollback.
+	clearScreen = "\x1b[H \x1b[J\r"
+)
 
 type statusCommand struct {
 	options.Journal `embed:""`
@@ -93,15 +97,14 @@ func (c *statusCommand) show(answer statusAnswer) (status.Status, error) {
 	screen := text.ScreenOf(os.Stdout)
 	page := s.Render(screen, time.Now())
 	if c.Map {
-		page += "\nConfirmed ranges, as offset and length:\n" + string(ranges)
+		page += "\nConfirmed ranges, as offset and length:\n"
 	}
 	if c.Watch && screen.Redraws {
-		// Each line is erased as it is replaced, which does not flicker as clearing the screen would.
-		page = "\x1b[H\x1b[K" + strings.ReplaceAll(page, "\n", "\n\x1b[K") + "\x1b[J"
+		page = clearScreen + page
 	} else if c.Watch {
-		page += "\n"
+		ranges = append(ranges, '\n')
 	}
-	return s, output([]byte(page))
+	return s, errors.Join(output([]byte(page)), output(ranges))
 }
 
 // watch waits on one connection while it polls on others, because the journal
@@ -139,6 +142,9 @@ func (c *statusCommand) printList(jobs []status.Status) error {
 }
 
 func output(p []byte) error {
+	if len(p) == 0 {
+		return nil
+	}
 	_, err := os.Stdout.Write(p)
 	return err
 }

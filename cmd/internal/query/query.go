@@ -61,6 +61,10 @@ func inspect(list joblist.List, dir string, form status.Form) ([]byte, error) {
 		return nil, err
 	}
 	var answer bytes.Buffer
+	if form == status.FullMap || form == status.BriefMap {
+		const usualRangeBytes = 28
+		answer.Grow(usualRangeBytes * state.Marks.Len())
+	}
 	err = status.Take(dir, state, data, nil).Write(&answer, form)
 	return answer.Bytes(), err
 }

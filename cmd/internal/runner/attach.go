@@ -21,7 +21,7 @@ func (r *Runner) Continue(moves options.Moves, work Work) report.Outcome {
 	t := r.newTenure(work)
 	dir, err := query.Find(r.List, r.Flags.Journal.Journal)
 	if err == nil {
-		t.folder, err = journal.Acquire(dir, false)
+		err = t.acquire(dir, false)
 	}
 	if err == nil {
 		err = t.open()
@@ -33,6 +33,13 @@ func (r *Runner) Continue(moves options.Moves, work Work) report.Outcome {
 		err = exit.Advise(err, "That job is complete. It ran without --journal, so its journal was removed.")
 	}
 	return t.finish(err)
+}
+
+func (t *tenure) acquire(dir string, create bool) (err error) {
+	if t.folder, err = journal.Acquire(dir, create); errors.Is(err, journal.ErrBusy) {
+		return exit.Advise(err, "Wait for it, or end it with stop. To look at it: "+text.Command("status", "--journal", dir))
+	}
+	return err
 }
 
 // open loads the job that the folder holds.

@@ -98,19 +98,19 @@ func (t *tenure) acquireFor(spec *recovery.Spec, flags *options.NewJob) (err err
 	if named := t.Flags.Journal.Journal; named != "" {
 		dir, err := query.Folder(named)
 		if err == nil {
-			t.folder, err = journal.Acquire(dir, true)
+			err = t.acquire(dir, true)
 		}
 		return err
 	}
 	dir := t.unfinishedTwin(spec)
 	if dir == "" {
-		t.folder, err = journal.Acquire(t.List.JournalFor(spec.Job.ID), true)
+		err = t.acquire(t.List.JournalFor(spec.Job.ID), true)
 		if errors.Is(err, journal.ErrForeign) {
 			return exit.Advise(err, "The journal cannot be kept in "+text.Quote(t.List.Root())+". Give --journal DIR, or set XDG_STATE_HOME.")
 		}
 		return err
 	}
-	if t.folder, err = journal.Acquire(dir, true); err == nil && t.folder.HasJob() && !flags.Resume && !flags.Restart {
+	if err = t.acquire(dir, true); err == nil && t.folder.HasJob() && !flags.Resume && !flags.Restart {
 		err = exit.Advise(exit.Refuse("an unfinished job in %q has the same disks and range", dir), waysOn(dir)...)
 	}
 	return err

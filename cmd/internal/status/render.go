@@ -71,7 +71,7 @@ func (s *Status) Render(screen text.Screen, now time.Time) string {
 	}
 	if live := s.Live; live != nil {
 		p.row("Speed", join(s.Speed(), when(live.RateCap > 0, "capped at "+units.Bytes(live.RateCap)+"/s")))
-		p.row("Limited by", bottlenecks[live.Bottleneck])
+		p.row("Limited by", when(s.State != Serving || s.BytesPerSecond > 0, bottlenecks[live.Bottleneck]))
 		p.row("Export", live.Listen)
 		p.row("", when(live.Listen != "", join(units.Count(int64(live.Clients), "client"),
 			when(live.QueuedBytes > 0, units.Bytes(live.QueuedBytes)+" of writes queued"))))
