@@ -31,6 +31,7 @@ type Store struct {
 	defined  atomic.Bool
 	unsynced atomic.Bool
 	strict   atomic.Bool // see seal
+	reported atomic.Bool // a caller has been told why the fuse blew
 
 	syncing  sync.Mutex // held by Sync and Close
 	sealFile vfs.File
@@ -99,7 +100,11 @@ func (s *Store) openForWriting(mode access) {
 
 // failure classifies what has blown the fuse, or else err, which came of reading.
 func (s *Store) failure(err error) error {
-	switch blown := s.fuse.err(); {
+	blown := s.fuse.err()
+	if blown != nil {
+		s.reported.Store(true)
+	}
+	switch {
 	case blown != nil && !isCorruption(blown):
 		return storageFailure(s.folder.dir, blown)
 	case blown != nil:
@@ -146,7 +151,8 @@ func (s *Store) Fortify() error {
 	return s.failure(nil)
 }
 
-// Close closes the store, and leaves its folder locked.
+// Close closes the store, and leaves its folder locked. It does not repeat a
+// failure that another method has returned.
 func (s *Store) Close() error {
 	s.syncing.Lock()
 	defer s.syncing.Unlock()
@@ -165,6 +171,8 @@ func (s *Store) Close() error {
 	if s.sealFile != nil {
 		err = errors.Join(err, s.sealFile.Close())
 	}
-	s.fuse.blow(err)
+	if s.fuse.blow(err); s.reported.Load() {
+		return nil
+	}
 	return s.failure(nil)
 }
