@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"regexp"
+	"strconv"
 	"strings"
 )
 
@@ -25,7 +26,10 @@ func (b *Bed) NBDServer(image string, settings ...string) *Server {
 		_ = leash.Close()
 		s.Wait()
 	})
-	s.Until("nbd-server to listen", func() bool { return listening(s.Socket) && Exists(s.pidFile) })
+	s.Until("nbd-server to listen", func() bool {
+		pid, err := os.ReadFile(s.pidFile)
+		return err == nil && listening(s.Socket) && asleep(strings.TrimSpace(string(pid)))
+	})
 	return s
 }
 
@@ -35,7 +39,7 @@ func (b *Bed) SerialNBDServer(image string, settings ...string) *Server {
 	b.Helper()
 	s, config := b.configureNBDServer(image, settings)
 	s.Process = b.Launch(b.Command("nbd-server", "-d", "-C", config))
-	s.Until("nbd-server to listen", func() bool { return listening(s.Socket) })
+	s.Until("nbd-server to listen", func() bool { return listening(s.Socket) && asleep(strconv.Itoa(s.PID())) })
 	return s
 }
 
@@ -44,6 +48,13 @@ func (b *Bed) configureNBDServer(image string, settings []string) (s *Server, co
 	text := fmt.Sprintf("[generic]\nunixsock = %s\nallowlist = true\n[disk]\nexportname = %s\n%s\n",
 		socket, image, strings.Join(settings, "\n"))
 	return &Server{URI: "nbd+unix:///disk?socket=" + socket, Socket: socket, pidFile: b.Path(".pid")}, b.File(".conf", text)
+}
+
+// asleep tells when nbd-server is ready: it listens first, and then may compute
+// for seconds before it accepts anyone.
+func asleep(pid string) bool {
+	stat, err := os.ReadFile("/proc/" + pid + "/stat")
+	return err == nil && strings.Contains(string(stat), "(nbd-server) S ")
 }
 
 // listening asks the kernel, because a connection might count as the one client.
