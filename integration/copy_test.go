@@ -63,10 +63,11 @@ func TestCopiesOverOldDataWithEveryKindOfEndpoint(t *testing.T) {
 }
 
 // As a destination, nbdkit 1.32 in oldstyle refuses the FLUSH that it offers.
-func TestCopiesFromNbdkitInOldstyle(t *testing.T) {
+func TestCopiesBetweenNbdkitsInOldstyle(t *testing.T) {
 	testbed.Engines(t, func(b *testbed.Bed) {
-		src, dst := b.Mixed(6*MiB), b.Path(".img")
-		copyAndCompare(b, src, dst, b.Source(src, "--oldstyle").URI, dst)
+		src, dst := b.Mixed(6*MiB), b.Dense(6*MiB)
+		b.Run(testbed.OK, "run", b.Source(src, "--oldstyle").URI, b.Export(dst, "--oldstyle").URI)
+		b.Same(src, dst)
 	})
 }
 

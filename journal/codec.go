@@ -140,13 +140,28 @@ func (c *codec) job(j *Job) {
 	c.time(&j.Created)
 	c.int64s(&j.Length, &j.BlockSize)
 	fixed(c, &j.Pass, 4)
-	c.bools(&j.Unbounded, &j.Ranged, &j.Prepared, &j.Piped)
+	c.bools(&j.Unbounded)
+	c.rangeKind(j)
+	c.bools(&j.Prepared, &j.Piped)
 	c.require(j.Pass > 0 && 0 <= j.Length && j.Length <= math.MaxInt64-2*BlockSize)
 	c.require(16<<10 <= j.BlockSize && j.BlockSize <= BlockSize && bits.OnesCount64(uint64(j.BlockSize)) == 1)
 	for i := range j.Disks {
 		c.disk(&j.Disks[i])
 	}
 	c.options(&j.Options)
+}
+
+// rangeKind moves 0 for a whole disk, 1 for a range and 2 for an open-ended one.
+func (c *codec) rangeKind(j *Job) {
+	var kind uint8
+	if j.Ranged {
+		if kind = 1; j.OpenEnded {
+			kind = 2
+		}
+	}
+	fixed(c, &kind, 1)
+	c.require(kind <= 2)
+	j.Ranged, j.OpenEnded = kind > 0, kind == 2
 }
 
 func (c *codec) disk(d *Disk) {

@@ -26,6 +26,8 @@ type Job struct {
 	BlockSize int64
 	// Ranged is set when the range was chosen, so the destination is never truncated.
 	Ranged bool
+	// OpenEnded marks such a range that ends where the source does, and grows with it.
+	OpenEnded bool
 	// Prepared is set once a destination file has been given its size.
 	Prepared bool
 	// Piped is set when either side is a stream, so the job cannot be resumed.

@@ -43,8 +43,13 @@ func (s *Session) serve(lazy bool) error {
 	if medium := s.loop.Info(dst).Medium; s.fresh && (s.job.Piped || medium == transport.Null) {
 		return refuse("serve needs a source and a destination that can be read at any offset")
 	}
-	// What is copied is served whether or not the source can be reached.
-	err := s.resume([2]scheduler.Scrutiny{scheduler.Unused, scheduler.ByWitnesses})
+	// What is copied is served whether or not the source can be reached, but a
+	// new address is not recorded unchecked.
+	sides := bothByWitnesses
+	if was := s.store.State(); was.Complete() || was.Job.Disks[src].Name == s.job.Disks[src].Name {
+		sides[src], s.job.Disks[src] = scheduler.Unused, was.Job.Disks[src]
+	}
+	err := s.resume(sides)
 	if err == nil && s.fresh {
 		err = s.store.Fortify()
 	}
@@ -70,12 +75,25 @@ func (s *Session) resume(sides [2]scheduler.Scrutiny) error {
 	if err := s.prepare(sides, true); err != nil {
 		return err
 	}
+	state := s.store.State()
 	var inflight int64
-	for bytes := range s.store.State().Inflight() {
+	for bytes := range state.Inflight() {
 		inflight += bytes.Len()
 	}
-	return s.begin(s.note("started", "resumed pass %d with %d of %d bytes confirmed and %d to replay",
-		s.job.Pass, s.store.State().ConfirmedBytes(), s.job.Length, inflight))
+	return s.begin(append(claimDamage(state), s.note("started", "resumed pass %d with %d of %d bytes confirmed and %d to replay",
+		s.job.Pass, state.ConfirmedBytes(), s.job.Length, inflight))...)
+}
+
+// claimDamage returns the claims that have blocks copied again which a
+// verification found damaged.
+func claimDamage(state *journal.State) []journal.Event {
+	var claims []journal.Event
+	for blocks, verdict := range state.Verdicts.All() {
+		if verdict == journal.Damaged {
+			claims = append(claims, journal.Event{Kind: journal.Claim, Span: blocks})
+		}
+	}
+	return claims
 }
 
 // prepare connects and checks the sides, and for writing locks the destination.
@@ -90,12 +108,15 @@ func (s *Session) prepare(sides [2]scheduler.Scrutiny, writing bool) error {
 	if err := s.run(plan); err != nil || !writing {
 		return err
 	}
-	if err := s.vetForWriting(sides[src] != scheduler.Unused); err != nil || s.locked {
+	if err := s.vetForWriting(sides[src] != scheduler.Unused); err != nil {
 		return err
 	}
-	s.locked = true
-	plan.Recheck, plan.Chores = false, []transport.Op{s.lock()}
-	return s.run(plan)
+	return s.chore(s.lock(), sides[dst])
+}
+
+// chore runs one operation on the destination.
+func (s *Session) chore(op transport.Op, scrutiny scheduler.Scrutiny) error {
+	return s.run(scheduler.Plan{Sides: [2]scheduler.Scrutiny{dst: scrutiny}, Chores: []transport.Op{op}})
 }
 
 // lock covers all that the job may write. A file that is not ranged is the
@@ -116,8 +137,9 @@ func (s *Session) begin(events ...journal.Event) error {
 	}
 	if !s.job.Prepared {
 		size := s.job.Disks[dst].Offset + s.job.Length
+		s.blank = !s.job.Ranged && (s.job.Unbounded || s.loop.Info(dst).Missing)
 		if s.job.Unbounded {
-			size, s.blank = s.job.Disks[dst].Offset, !s.job.Ranged
+			size = s.job.Disks[dst].Offset
 		} else if s.job.Ranged {
 			size = max(size, s.job.Disks[dst].Size)
 		}
@@ -136,25 +158,24 @@ func (s *Session) resize(size int64) error {
 		if s.job.Ranged {
 			op.Flags = transport.GrowOnly
 		}
-		plan := scheduler.Plan{Sides: [2]scheduler.Scrutiny{dst: scheduler.AnyDisk}, Chores: []transport.Op{op}}
-		if err := s.run(plan); err != nil {
+		if err := s.chore(op, scheduler.AnyDisk); err != nil {
 			return err
 		}
-		s.job.Disks[dst].Size = size
 	case to.Size >= 0 && to.Size < size:
 		return refuse("the destination is too small: it has %d bytes, and the copy needs %d", to.Size, size)
-	default:
-		s.job.Disks[dst].Size = to.Size
 	}
-	s.job.Prepared = true
+	s.job.Disks[dst].Size, s.job.Prepared = s.loop.Info(dst).Size, true
 	return s.loop.Append(s.define())
 }
 
 // plan returns a plan for the blocks whose mark is wanted.
 func (s *Session) plan(mode scheduler.Mode, state *journal.State, wanted func(journal.Mark) bool) scheduler.Plan {
+	// A pipe needs its zeroes, and a file that is replaced keeps no old bytes.
+	medium := s.loop.Info(dst).Medium
+	keeps := medium != transport.Stream && (medium != transport.File || s.job.Ranged)
 	plan := scheduler.Plan{
 		Mode: mode, Sides: bothByWitnesses,
-		Blank: s.blank || s.config.Tuning.DestinationIsZero && s.job.Pass == 1,
+		Blank: s.job.Pass == 1 && (s.blank || keeps && s.config.Tuning.DestinationIsZero),
 	}
 	// Within a first pass, a late write has the same data as its replay.
 	if state.Summary.Unsettled && (mode == scheduler.Serve || s.job.Pass > 1) {
@@ -189,6 +210,9 @@ func (s *Session) copyPass() error {
 	}
 	if s.job.Unbounded {
 		s.job.Length, s.job.Unbounded = s.store.State().Job.Length, false
+		if offset := s.job.Disks[src].Offset; offset > 0 && s.job.Length == 0 {
+			return refuse("the source has nothing from offset %d on", offset)
+		}
 		if err := s.resize(s.job.Disks[dst].Offset + s.job.Length); err != nil {
 			return err
 		}

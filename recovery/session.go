@@ -51,9 +51,8 @@ type Session struct {
 	// has passed its checks.
 	job       journal.Job
 	connected bool
-	locked    bool
 	fresh     bool // Start made the job, and has checked both disks
-	blank     bool // this session emptied the destination file
+	blank     bool // this session made or emptied the destination file
 }
 
 // NewSession returns a session that has no job yet.

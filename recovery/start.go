@@ -58,7 +58,7 @@ func (s *Session) Start(spec Spec) error {
 		return err
 	}
 	s.loop.Attach(s.store)
-	s.locked, s.fresh = true, true
+	s.fresh = true
 	return s.conclude(s.begin(append(events, s.note("started", "started a job of %s", s.describe()))...))
 }
 
@@ -80,17 +80,20 @@ func (s *Session) examine(spec Spec) ([]journal.Event, error) {
 	if err := s.vet(spec, from, to); err != nil {
 		return nil, err
 	}
+	if spec.Shards > 0 {
+		s.narrowToShard(spec.Shard, spec.Shards)
+	}
 
 	header, head := make([]byte, 8), []byte(nil)
 	prepare.Chores = []transport.Op{s.lock()}
 	if from.Medium == transport.File && from.Size >= int64(len(header)) {
 		prepare.Chores = append(prepare.Chores, read(src, 0, header))
 	}
-	if spec.NoClobber && to.Medium != transport.File && to.Size > 0 {
+	if spec.NoClobber && to.Size > 0 {
 		// Each shard looks at its own range, since the others may have begun.
 		start, length := s.job.Disks[dst].Offset, to.Size
 		if s.job.Ranged {
-			length = min(s.job.Length, to.Size-start)
+			length = max(min(s.job.Length, to.Size-start), 0)
 		}
 		if head = make([]byte, min(clobberBytes, length)); len(head) > 0 {
 			prepare.Chores = append(prepare.Chores, read(dst, start, head))
@@ -141,7 +144,7 @@ func (s *Session) settleRange(spec Spec, from, to transport.Info) error {
 	if to.Medium == transport.Export || to.Medium == transport.Device {
 		room = to.Size - destination.Offset
 	}
-	job.Length = spec.Length
+	job.Length, job.OpenEnded = spec.Length, job.Ranged && spec.Length < 0
 	switch {
 	case from.Size >= 0 && source.Offset > from.Size:
 		return refuse("the source has %d bytes, so offset %d is past its end", from.Size, source.Offset)
@@ -157,7 +160,7 @@ func (s *Session) settleRange(spec Spec, from, to transport.Info) error {
 	case spec.Shards > 0:
 		return refuse("shards need a source of known size, or --length")
 	default:
-		job.Length, job.Unbounded = min(room+1, maxLength), true
+		job.Length, job.Unbounded = min(room, maxLength-1)+1, true
 		return nil
 	}
 	if job.Length > room && to.Medium != transport.Export && to.Medium != transport.Device {
@@ -168,9 +171,6 @@ func (s *Session) settleRange(spec Spec, from, to transport.Info) error {
 	}
 	if to.Medium == transport.File {
 		destination.Size = destination.Offset + job.Length
-	}
-	if spec.Shards > 0 {
-		s.narrowToShard(spec.Shard, spec.Shards)
 	}
 	return nil
 }
@@ -183,12 +183,12 @@ func (s *Session) narrowToShard(shard, shards int64) {
 	mine := s.job.Bytes(journal.Span{Start: cut(shard), End: cut(shard + 1)})
 	s.job.Disks[src].Offset += mine.Start
 	s.job.Disks[dst].Offset += mine.Start
-	s.job.Length = mine.Len()
+	s.job.Length, s.job.OpenEnded = mine.Len(), s.job.OpenEnded && shard == shards-1
 }
 
 func (s *Session) vet(spec Spec, from, to transport.Info) error {
 	switch {
-	case spec.NoClobber && to.Medium == transport.File && !to.Missing:
+	case spec.NoClobber && to.Medium == transport.File && !to.Missing && spec.Shards == 0:
 		return refuse("the destination file exists, and --no-clobber is set")
 	case s.config.Tuning.Offload == scheduler.OffloadAlways && (from.Medium != transport.File || to.Medium != transport.File):
 		return refuse("--offload always needs a regular file on both sides")

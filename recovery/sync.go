@@ -36,8 +36,8 @@ func (s *Session) newPass(bitmap string) error {
 	}
 	state, job := s.store.State(), s.job
 	from, to := s.loop.Info(src), s.loop.Info(dst)
-	if !job.Ranged {
-		job.Length = from.Size
+	if !job.Ranged || job.OpenEnded {
+		job.Length = from.Size - job.Disks[src].Offset
 	}
 	needed := job.Disks[dst].Offset + job.Length
 	switch {
@@ -46,10 +46,11 @@ func (s *Session) newPass(bitmap string) error {
 	case bitmap != "" && from.Medium != transport.Export:
 		return refuse("only an NBD server has dirty bitmaps, and the source is not one")
 	case to.Medium == transport.File:
-		job.Prepared = job.Prepared && (to.Size == needed || job.Ranged)
+		job.Prepared = job.Prepared && (to.Size == needed || job.Ranged && to.Size > needed)
 	case to.Size >= 0 && to.Size < needed, job.Length > maxLength:
 		return refuse("the source has grown to %d bytes, and the destination has only %d", from.Size, to.Size)
-	default:
+	}
+	if job.Prepared {
 		job.Disks[dst].Size = to.Size
 	}
 	job.Disks[src].Size, job.Bitmap = from.Size, bitmap
@@ -57,16 +58,16 @@ func (s *Session) newPass(bitmap string) error {
 
 	// What the destination holds is in doubt where a verification found damage,
 	// and in a last block that has grown.
-	var events []journal.Event
-	for blocks, verdict := range state.Verdicts.All() {
-		if verdict == journal.Damaged {
-			events = append(events, journal.Event{Kind: journal.Claim, Span: blocks})
-		}
-	}
+	events := claimDamage(state)
 	if end := s.job.Blocks().End; job.Length > s.job.Length && s.job.Origin(end) > s.job.Length {
 		events = append(events, journal.Event{Kind: journal.Claim, Span: journal.Span{Start: end - 1, End: end}})
 	}
 	s.job = job
+	if job.OpenEnded {
+		if err := s.chore(s.lock(), scheduler.ByWitnessesAlone); err != nil {
+			return err
+		}
+	}
 	return s.begin(append(events,
 		s.tally(func(summary *journal.Summary) {
 			*summary = journal.Summary{Links: summary.Links, Volatile: summary.Volatile, Unsettled: summary.Unsettled}

@@ -3,7 +3,6 @@ package recovery
 import (
 	"errors"
 	"fmt"
-	"math"
 
 	"nbdcpy/journal"
 	"nbdcpy/scheduler"
@@ -87,14 +86,20 @@ func (s *Session) check(compare bool) (Report, error) {
 	if err := s.vetForChecking(sides); err != nil {
 		return report, err
 	}
-	kind := mode.String()
+	// An interrupted verification goes on only in the same way, on the same disks.
+	kind := fmt.Sprintf("%s %q %q", mode, s.job.Disks[src].Name, s.job.Disks[dst].Name)
 	if s.config.Tuning.NoExtents {
 		kind += " --no-extents"
 	}
-	events := []journal.Event{s.note("started", "started to %s", kind)}
+	events := []journal.Event{s.note("started", "started to %s", mode)}
 	if state.Summary.Verifying != kind {
-		events = append(events, journal.Event{Kind: journal.Check, Span: journal.Span{End: math.MaxInt64}},
-			s.tally(func(summary *journal.Summary) { summary.Verifying = kind }))
+		// Known damage stands until it has been checked again.
+		for blocks, verdict := range state.Verdicts.All() {
+			if verdict == journal.Sound {
+				events = append(events, journal.Event{Kind: journal.Check, Span: blocks})
+			}
+		}
+		events = append(events, s.tally(func(summary *journal.Summary) { summary.Verifying = kind }))
 	}
 	if err := s.loop.Append(events...); err != nil {
 		return report, err
@@ -103,8 +108,10 @@ func (s *Session) check(compare bool) (Report, error) {
 
 	state = s.store.State()
 	plan := s.plan(mode, state, func(mark journal.Mark) bool { return state.Confirmed(mark) && mark.Content != journal.Foreign })
-	for blocks := range state.Verdicts.All() {
-		plan.Blocks.Clear(blocks)
+	for blocks, verdict := range state.Verdicts.All() {
+		if verdict == journal.Sound {
+			plan.Blocks.Clear(blocks)
+		}
 	}
 	if plan.Sides = sides; !s.job.Prepared {
 		plan.Sides[dst] = scheduler.AnyDisk

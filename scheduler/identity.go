@@ -85,7 +85,7 @@ func (m *machine) witnessed(s *slot) {
 		id.read++
 		differs := sumOf(s.buf) != w.Sum
 		verdict, _ := m.state.Verdicts.At(m.job.BlockAt(w.Bytes.Start))
-		if differs && verdict != journal.Damaged {
+		if differs && (l == m.src || verdict != journal.Damaged) {
 			id.mismatch = &w
 		}
 		if w.Sum != (journal.Sum{}) {

@@ -18,6 +18,7 @@ const (
 
 const (
 	maxStartsPerTurn = 1024
+	maxSkips         = 64
 	firstZeroBlocks  = 64
 	maxZeroBlocks    = 1024
 	minZeroSlots     = 16
@@ -33,7 +34,7 @@ func (m *machine) startWork() {
 	if m.plan.Lazy || m.checkpoint.full() {
 		return
 	}
-	pos := int64(0)
+	pos, skips := int64(0), 0
 	for range maxStartsPerTurn {
 		run, _, ok := m.todo.Next(pos)
 		if !ok {
@@ -41,10 +42,10 @@ func (m *machine) startWork() {
 		}
 		run.Start = max(run.Start, pos)
 		switch end, outcome := m.start(run); {
-		case outcome == crowded, outcome == unmapped && m.ordered():
+		case outcome == crowded, outcome == unmapped && (m.ordered() || skips == maxSkips):
 			return
 		case outcome == unmapped:
-			pos = end
+			pos, skips = end, skips+1
 		}
 	}
 	m.again()
@@ -276,5 +277,6 @@ func (m *machine) finish(blocks journal.Span) {
 	m.src.extents.forget(blocks)
 	m.dst.extents.forget(blocks)
 	m.claims.open.Clear(blocks)
+	m.src.troubled, m.dst.troubled = time.Time{}, time.Time{}
 	m.gauges.leftBytes -= m.job.Bytes(blocks).Len()
 }

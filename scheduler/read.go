@@ -57,6 +57,7 @@ func (m *machine) readBlock(s *slot) {
 	}
 	clear(s.at(journal.Span{Start: pos, End: s.bytes.End}))
 	if s.pending == 0 {
+		m.again() // no completion will bring the turn that moves it on
 		m.nextPhase(s)
 	} else if !s.urgent {
 		l.window.enter(m.now, &s.ticket)

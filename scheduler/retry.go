@@ -94,7 +94,8 @@ func (m *machine) writeFailed(l *link, p *part, err error) {
 		p.tries, p.successes = 0, l.triage.writes // others got through meanwhile
 	}
 	switch {
-	case p.kind == transport.Clone && unsupported(p.errno):
+	case p.kind == transport.Clone && !permanent(p.errno):
+		// The ordinary path also tells which side fails, and where.
 		if m.offload && m.tuning.Offload == OffloadAlways {
 			m.note("warning", "", fmt.Sprintf("the filesystem cannot copy between these files (%v), so nbdcpy moves the data itself", p.errno))
 		}

@@ -170,9 +170,6 @@ func (m *machine) fetch(block int64) *slot {
 	}
 	m.parked.Clear(one(block))
 	m.startBlock(block, data, true)
-	if data == 0 {
-		m.again() // no completion will announce it
-	}
 	return nil
 }
 

@@ -67,6 +67,7 @@ func (x *export) aim() (err error) {
 	endpoint := g.side.endpoint
 	t.patience = g.side.patience
 	t.options = nbd.Options{Export: endpoint.uri.Export, Allocation: true, Bitmap: g.bitmap()}
+	t.options.Writing = g.side.name == Destination && !g.engine.config.ReadOnlyDestination
 	if endpoint.IsCommand() {
 		if x.server, err = startSubprocess(endpoint.words, g.engine.config.Dir); err == nil {
 			t.network, t.address, t.name = "unix", descriptorPath(x.server.socket), x.server.name
