@@ -24,8 +24,9 @@ var loggedRequest = regexp.MustCompile(`connection=(\d+) (\.\.\.)?(\w+) (?:id=\d
 
 // observed serves an image, and returns a function that reads the server's log.
 func observed(b *testbed.Bed, image string, args ...string) (uri string, seen func() traffic) {
+	b.Threaded = true
 	log := b.Path(".log")
-	return b.Export(image, append([]string{"--threads=16", "--filter=log", "logfile=" + log}, args...)...).URI, func() traffic {
+	return b.Export(image, append([]string{"--filter=log", "logfile=" + log}, args...)...).URI, func() traffic {
 		text, err := os.ReadFile(log)
 		b.Must(err)
 		t, depth := traffic{requests: map[string][][2]int64{}}, map[string]int{}

@@ -125,7 +125,7 @@ func TestJSONLinesEachHaveATypeAndEndInAResultOrAnError(t *testing.T) {
 func TestMetricsAndTheLogFollowAJob(t *testing.T) {
 	b := testbed.Parallel(t)
 	address := "127.0.0.1:" + b.FreePort("127.0.0.1")
-	c := halfway(b, "--metrics", address)
+	c := halfway(b, "-C1", "--metrics", address)
 	client := &http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: testbed.Patience}
 	metric := func(name string) float64 {
 		b.Helper()

@@ -48,7 +48,7 @@ func TestAnUnalignedRangeIsResumedSyncedAndRepaired(t *testing.T) {
 	const from, to, length = 333, MiB + 5001, 13*MiB + 7
 	c := plainCopy(b)
 	original := b.Clone(c.dst)
-	c.hold(rangeFlags(from, to, length)...).crash()
+	c.hold(append(rangeFlags(from, to, length), "-C1")...).crash()
 	b.Run(testbed.OK, "resume")
 	for _, at := range []int64{from - 1, from, from + length - 1, from + length} {
 		spoil(b, c.src, at)

@@ -31,7 +31,8 @@ func TestAReadSeesAWriteThatIsStillOnItsWayToTheDestination(t *testing.T) {
 func TestAReadThatOvertakesAWriteAtTheDestinationStillSeesIt(t *testing.T) {
 	b := testbed.Parallel(t)
 	c := newServedCopy(b, MiB)
-	c.out.Redirect(b.Volatile(c.dst, "--threads=16", "--filter=delay", "delay-write=200ms"))
+	b.Threaded = true
+	c.out.Redirect(b.Volatile(c.dst, "--filter=delay", "delay-write=200ms"))
 	b.AwaitConfirmed(c.serve().process, c.size)
 	writer, reader := c.guest(), c.guest()
 	for range 20 {

@@ -21,7 +21,8 @@ type spawned struct {
 
 func spawning(b *testbed.Bed, command ...string) spawned {
 	pids := b.File(".pids", "")
-	return spawned{b, pids, slices.Concat([]string{"[", "sh", "-c", `echo $$ >>"$0" && exec "$@"`, pids}, command, []string{"]"})}
+	const script = `echo $$ >>"$0" && exec "$@"`
+	return spawned{b, pids, slices.Concat([]string{"[", "sh", "-c", script, pids}, command, []string{"]"})}
 }
 
 func (s spawned) started() (pids []int) {
@@ -41,11 +42,18 @@ func alive(pid int) bool {
 	return err == nil && !strings.Contains(string(stat), ") Z ")
 }
 
-// intoSubprocess starts a copy to a server with a volatile cache, and holds it halfway.
-func intoSubprocess(b *testbed.Bed) (*linkedCopy, spawned) {
+// The commands for intoSubprocess. nbdkit exits when its parent does; this
+// qemu-nbd would run for ever.
+var (
+	volatileCommand   = []string{"sh", "-c", `exec nbdkit --filter=cache file "$0" cache=writeback`}
+	persistentCommand = []string{"qemu-nbd", "--persistent", "-f", "raw"}
+)
+
+// intoSubprocess starts a copy to a command, which takes the image last, and holds it halfway.
+func intoSubprocess(b *testbed.Bed, command []string) (*linkedCopy, spawned) {
 	b.Helper()
 	c := plainCopy(b)
-	server := spawning(b, "nbdkit", "--filter=cache", "file", c.dst, "cache=writeback")
+	server := spawning(b, append(command, c.dst)...)
 	c.in.HoldAfter(testbed.ToClient, c.size/2)
 	c.process = b.Start("run", append([]string{"--checkpoint=20ms", c.in.URI}, server.words...)...)
 	b.AwaitConfirmed(c.process, c.size/4)
@@ -68,7 +76,8 @@ func TestSubprocessesConvertBetweenFormatsWithoutAShellAndEndCleanly(t *testing.
 
 func TestASubprocessDiesWithNbdcpyAndResumeStartsAnother(t *testing.T) {
 	b := testbed.Parallel(t)
-	c, server := intoSubprocess(b)
+	c, server := intoSubprocess(b, persistentCommand)
+	adopt(b, server.started()[0])
 	c.process.Signal(syscall.SIGKILL)
 	c.crash()
 	b.Until("the server to die", func() bool { return !slices.ContainsFunc(server.started(), alive) })
@@ -81,7 +90,7 @@ func TestASubprocessDiesWithNbdcpyAndResumeStartsAnother(t *testing.T) {
 
 func TestASubprocessThatDiesIsStartedAgain(t *testing.T) {
 	b := testbed.Parallel(t)
-	c, server := intoSubprocess(b)
+	c, server := intoSubprocess(b, volatileCommand)
 	b.Must(syscall.Kill(server.started()[0], syscall.SIGKILL))
 	c.finish()
 	if pids := server.started(); len(pids) != 2 {
@@ -102,7 +111,7 @@ func TestASubprocessThatFailsIsQuoted(t *testing.T) {
 
 func TestACommandIsNotRunFromAJournalThatOthersCanWrite(t *testing.T) {
 	b := testbed.Parallel(t)
-	c, server := intoSubprocess(b)
+	c, server := intoSubprocess(b, volatileCommand)
 	c.crash()
 	refused := func() {
 		b.Helper()

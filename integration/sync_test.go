@@ -73,11 +73,15 @@ func TestABlockThatAnInterruptedPassWroteIsWrittenAgainWhenTheSourceChangesBack(
 
 func TestDestinationIsZeroHoldsForTheFirstPassAlone(t *testing.T) {
 	b := testbed.Parallel(t)
-	c := finishedCopy(b, 4*MiB, "--destination-is-zero")
+	// The promise is true of the first 4 MiB, which is all that the first pass copies.
+	src, dst := b.Dense(4*MiB), b.Dense(8*MiB)
+	b.Poke(dst, 0, make([]byte, 4*MiB))
+	b.Run(testbed.OK, "run", "--destination-is-zero", src, b.Export(dst).URI)
 	for i, flags := range [][]string{nil, {"--destination-is-zero"}} {
-		b.Poke(c.src, int64(2*i)*MiB, make([]byte, MiB+8*KiB))
+		b.Poke(src, int64(2*i)*MiB, make([]byte, MiB+8*KiB))
+		b.Must(os.Truncate(src, b.Size(src)+2*MiB))
 		b.Run(testbed.OK, "sync", flags...)
-		b.Same(c.src, c.dst)
+		b.Same(src, dst)
 	}
 }
 

@@ -48,7 +48,7 @@ func TestACopyOverTLSReconnectsAndResumesAndKeepsNoKey(t *testing.T) {
 	c.out.Redirect(c.destination)
 	c.in.URI, c.out.URI = trusting(c.in.URI, keys), trusting(c.out.URI, keys)
 	c.out.CutAfter(testbed.ToServer, MiB)
-	first := c.hold("-v").crash().process
+	first := c.hold("-v", "-C1").crash().process
 	owed, before := c.size-b.Status().ConfirmedBytes, c.in.Carried(testbed.ToClient)
 	c.resume()
 	if read := c.in.Carried(testbed.ToClient) - before; read >= owed+MiB || b.Status().Destination.Reconnects == 0 {

@@ -198,7 +198,7 @@ func TestVerifyDoesNotRecreateADeletedFile(t *testing.T) {
 func TestRunVerifyCatchesADestinationThatDropsAWrite(t *testing.T) {
 	b := testbed.Parallel(t)
 	src, dst := b.Dense(4*MiB), b.Path(".img")
-	copyAndCompare(b, src, dst, "--verify", src, dst).Says("verif")
+	copyAndCompare(b, src, dst, "--verify", src, dst).Says("no differences")
 	forgetful := scripted.Start(b, b.Blank(4*MiB), scripted.Config{Flags: scripted.CanFlush, Script: func(r *scripted.Request) bool {
 		drop := r.Command == scripted.Write && r.Offset == 2*MiB
 		if drop {
