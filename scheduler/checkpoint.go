@@ -124,7 +124,7 @@ func (m *machine) advanceCheckpoint() {
 func (m *machine) pause() time.Duration {
 	longest, age := m.tuning.Checkpoint, m.now.Sub(m.dst.since)
 	if m.dst.life == 0 {
-		return min(longest, max(longest/8, age/2))
+		return min(longest, max(longest/16, age/8))
 	}
 	if m.dst.strain > 0 {
 		return 0
