@@ -53,6 +53,7 @@ func (t *tenure) open() (err error) {
 	}
 	t.found = t.store.State()
 	t.job = t.found.Job
+	t.history.Store(new(slices.Clip(t.found.History)))
 	return nil
 }
 

@@ -47,6 +47,7 @@ type tenure struct {
 	control      *control.Server
 	export       *export.Export
 	data         atomic.Pointer[status.DataMap]
+	history      atomic.Pointer[[]journal.Note]
 	verification *recovery.Report
 
 	stopping   context.Context
@@ -61,6 +62,7 @@ type tenure struct {
 func (r *Runner) newTenure(work Work) *tenure {
 	t := &tenure{Runner: r, work: work, began: time.Now()}
 	t.stopping, t.stop = context.WithCancel(context.Background())
+	t.history.Store(new([]journal.Note))
 	t.signalCode = watchSignals(t.stop)
 	return t
 }
@@ -80,7 +82,7 @@ func (t *tenure) run(begin func() error) (err error) {
 		return exit.Refuse("%w", err)
 	}
 	settings := recovery.Config{
-		Engine: watchedEngine{engine, &t.data}, Folder: t.folder, Tuning: tuning, Noted: t.Out.Note, Connected: t.connected,
+		Engine: watchedEngine{engine, &t.data}, Folder: t.folder, Tuning: tuning, Noted: t.noted, Connected: t.connected,
 	}
 	if t.Child != nil {
 		settings.ConnectWithin = detachedConnectWithin
@@ -146,6 +148,15 @@ func (t *tenure) listen() {
 	}
 }
 
+// noted runs on the loop's goroutine. It folds the note as the journal will, so
+// that log can show an outage while it lasts.
+func (t *tenure) noted(note journal.Note) {
+	t.Out.Note(note)
+	heard := journal.State{History: *t.history.Load()}
+	heard.Apply(&journal.Event{Kind: journal.Remark, Note: &note})
+	t.history.Store(new(heard.History))
+}
+
 // connected runs on the loop's goroutine.
 func (t *tenure) connected() {
 	if t.export != nil {
@@ -178,7 +189,7 @@ func (t *tenure) SetRate(bytesPerSecond int64) { t.session.SetRate(bytesPerSecon
 
 // Snapshot implements control.Job.
 func (t *tenure) Snapshot() *status.Snapshot {
-	process := status.Process{PID: os.Getpid(), Progress: t.session.Progress()}
+	process := status.Process{PID: os.Getpid(), Progress: t.session.Progress(), History: *t.history.Load()}
 	if t.export != nil {
 		process.Listen, process.Clients = t.export.Address(), t.export.Clients()
 	}

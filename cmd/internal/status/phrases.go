@@ -51,7 +51,7 @@ func (s *Status) Headline() string {
 
 // Speed gives the rate and the time left, or says that there is no link.
 func (s *Status) Speed() string {
-	if s.State == Reconnecting && s.BytesPerSecond == 0 {
+	if s.State == Reconnecting {
 		return "waiting for a link"
 	}
 	speed := units.Bytes(s.BytesPerSecond) + "/s"

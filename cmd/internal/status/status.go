@@ -104,13 +104,16 @@ type Process struct {
 	Progress scheduler.Progress
 	Listen   string
 	Clients  int
+	// History is ahead of the journal's, which waits for the next sync.
+	History []journal.Note
 }
 
 // Snapshot is all that is known of a job at one moment.
 type Snapshot struct {
 	Status
-	state *journal.State
-	data  *DataMap
+	state   *journal.State
+	data    *DataMap
+	history []journal.Note
 }
 
 // Take describes the job in dir. Without data, the picture cannot show zeroes.
@@ -120,7 +123,7 @@ func Take(dir string, state *journal.State, data *DataMap, process *Process) *Sn
 	if process != nil && process.Progress.Summary != (journal.Summary{}) {
 		summary = &process.Progress.Summary
 	}
-	s := &Snapshot{state: state, data: data, Status: Status{
+	s := &Snapshot{state: state, data: data, history: state.History, Status: Status{
 		Version: Version, Job: job.ID, Journal: dir, Created: job.Created, Pass: job.Pass,
 		Source:      sideOf(job.Disks[0], summary.Links[0]),
 		Destination: sideOf(job.Disks[1], summary.Links[1]),
@@ -171,7 +174,7 @@ func (s *Snapshot) running(process *Process) {
 		Flushes: p.Flushes, FlushSeconds: p.FlushLatency.Seconds(), LastError: p.LastError,
 		Listen: process.Listen, Clients: process.Clients, QueuedBytes: p.QueuedBytes,
 	}
-	s.BytesPerSecond = p.BytesPerSecond
+	s.BytesPerSecond, s.history = p.BytesPerSecond, process.History
 	s.State, s.Next = Running, text.Command("status", "--wait", "--journal", s.Journal)
 	if process.Listen != "" {
 		s.State, s.Next = Serving, text.Command("stop", "--journal", s.Journal)

@@ -63,7 +63,7 @@ func (s *Snapshot) Write(w io.Writer, form Form) error {
 	case Full, FullMap:
 		err = s.writeFull(&out, form == FullMap)
 	case History:
-		for _, note := range s.state.History {
+		for _, note := range s.history {
 			if err == nil {
 				err = NewEncoder(out).Encode(EventOf(note))
 			}
