@@ -18,7 +18,7 @@ func (s *Session) Copy() error {
 	if !s.fresh && state.Complete() {
 		if damaged := state.DamagedRanges(); len(damaged) > 0 {
 			return scheduler.Classify(scheduler.ErrDiffers,
-				fmt.Errorf("the copy is complete, but verify has since found %d damaged ranges; verify --repair mends them", len(damaged)))
+				fmt.Errorf("the copy is complete, but verify has since found %d bytes in damaged blocks", total(damaged)))
 		}
 		return nil
 	}

@@ -46,18 +46,21 @@ func (s *Session) Verify(options VerifyOptions) (Report, error) {
 	if err != nil {
 		return report, s.conclude(err)
 	}
-	var damaged int64
-	for _, bytes := range report.Damaged {
-		damaged += bytes.Len()
-	}
-	switch {
+	switch damaged := total(report.Damaged); {
 	case damaged > report.RepairedBytes:
-		err = scheduler.Classify(scheduler.ErrDiffers, fmt.Errorf("the destination differs in %d bytes of blocks", damaged))
+		err = scheduler.Classify(scheduler.ErrDiffers, fmt.Errorf("the destination differs: %d bytes are in damaged blocks", damaged))
 	case !s.store.State().Complete():
 		err = scheduler.Classify(scheduler.ErrUnfinished,
 			fmt.Errorf("what is confirmed is right, but %d bytes are not copied yet", report.UnconfirmedBytes))
 	}
 	return report, err
+}
+
+func total(ranges []journal.Span) (bytes int64) {
+	for _, r := range ranges {
+		bytes += r.Len()
+	}
+	return bytes
 }
 
 func (s *Session) check(compare bool) (Report, error) {
@@ -119,15 +122,16 @@ func (s *Session) check(compare bool) (Report, error) {
 	if err := s.run(plan); err != nil {
 		return report, err
 	}
-	report.Finished, report.Damaged = true, s.store.State().DamagedRanges()
+	state = s.store.State()
+	report.Finished, report.Damaged = true, state.DamagedRanges()
 	events = []journal.Event{
 		s.tally(func(summary *journal.Summary) { summary.Verifying = "" }),
-		s.note("verified", "checked %d bytes, and found %d damaged ranges", report.CheckedBytes, len(report.Damaged)),
+		s.note("verified", "checked %d bytes, of which %d are in damaged blocks", report.CheckedBytes, total(report.Damaged)),
 	}
 	// A size alone does not show that a moved server has the job's disk.
 	if len(report.Damaged) == 0 && report.CheckedBytes > 0 {
 		job := state.Job
-		job.Disks[dst], job.Options = s.job.Disks[dst], s.job.Options
+		job.Disks[dst], job.Dir, job.Options = s.job.Disks[dst], s.job.Dir, s.job.Options
 		if compare {
 			job.Disks[src] = s.job.Disks[src]
 		}
@@ -175,9 +179,7 @@ func (s *Session) repair(report *Report) error {
 			}
 		}
 	}
-	for _, bytes := range state.DamagedRanges() {
-		report.RepairedBytes -= bytes.Len()
-	}
+	report.RepairedBytes -= total(state.DamagedRanges())
 	if err != nil {
 		return err
 	}

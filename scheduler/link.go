@@ -132,7 +132,7 @@ func (m *machine) unreachable(l *link) {
 	if cause == nil {
 		cause = errors.New("no answer; a server that admits one client may already have one")
 	}
-	m.halt(Classify(ErrUnreachable, fmt.Errorf("cannot open the %s: %w", l.side, cause)))
+	m.halt(Classify(ErrUnreachable, fmt.Errorf("the %s is not available: %w", l.side, cause)))
 }
 
 func (m *machine) considerGivingUp(l *link) {

@@ -206,6 +206,7 @@ const maxNoteBytes = 1024
 func (m *machine) note(topic, side, text string) {
 	text = text[:min(len(text), maxNoteBytes)]
 	m.emit(journal.Event{Kind: journal.Remark, Note: &journal.Note{Time: m.now, Topic: topic, Side: side, Text: text}})
+	m.gate() // an outage has no checkpoint to carry it
 }
 
 // reached reports whether it is t yet, and asks for a turn at t if not.

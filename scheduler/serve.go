@@ -239,5 +239,4 @@ func (m *machine) releaseSource() {
 	m.src.needed = false
 	m.drop(m.src, kind, nil)
 	m.note("complete", "", "everything is copied; the source is no longer needed")
-	m.gate()
 }

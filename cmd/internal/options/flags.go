@@ -116,7 +116,7 @@ func (t *Tuning) Settings(serving bool) (transport.Config, scheduler.Tuning) {
 	}
 	if serving {
 		tuning.WriteQueueBytes = min(max(queue/4, 1<<20), 64<<20)
-		queue /= 2
+		queue = max(queue/2, 2*journal.BlockSize) // one block is kept from a source that has stalled
 	}
 	config := transport.Config{
 		Engine:         t.Engine,

@@ -48,6 +48,8 @@ func (t *tenure) open() (err error) {
 	t.distrust = distrust(t.folder.Dir())
 	if t.store, err = t.folder.Open(); errors.Is(err, journal.ErrDamaged) {
 		return exit.Advise(err, "Nothing was written. To copy again from the start, use run with --restart.")
+	} else if errors.Is(err, journal.ErrStorage) {
+		return &exit.Advice{Err: err, Next: text.Command("resume", "--journal", t.folder.Dir())}
 	} else if err != nil {
 		return err
 	}
