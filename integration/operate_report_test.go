@@ -154,7 +154,8 @@ func TestMetricsAndTheLogFollowAJob(t *testing.T) {
 	if metric("replayed_bytes_total") > metric("read_bytes_total") {
 		b.Errorf("more was replayed than read")
 	}
-	b.Run(testbed.OK, "log").Says("destination.*link lost.*(reset|closed|pipe)", "reconnected")
+	awaitLog(b, c.process, "destination.*link lost.*(reset|closed|pipe)")
+	awaitLog(b, c.process, "reconnected")
 	b.Run(testbed.OK, "stop")
 	c.crash().resume()
 
@@ -166,6 +167,20 @@ func TestMetricsAndTheLogFollowAJob(t *testing.T) {
 	if !slices.Equal(history, want) {
 		b.Errorf("the history is %q, want %q", history, want)
 	}
+}
+
+// awaitLog waits, because log shows only what the journal has synced.
+func awaitLog(b *testbed.Bed, p *testbed.Process, pattern string) {
+	b.Helper()
+	p.Until("the log to say "+pattern, func() bool { return regexp.MustCompile(pattern).MatchString(b.Run(testbed.OK, "log").Stdout()) })
+}
+
+func TestTheLogShowsAnOutageWhileItLasts(t *testing.T) {
+	b := testbed.Parallel(t)
+	c := halfway(b, "-C1")
+	b.AwaitConfirmed(c.process, c.size/2-MiB) // nothing is left to flush
+	c.in.Down()
+	awaitLog(b, c.process, "source.*link lost")
 }
 
 func TestTheLogNamesBadRanges(t *testing.T) {
