@@ -3,6 +3,7 @@ package scheduler
 import (
 	"bytes"
 	"encoding/binary"
+	"slices"
 
 	"github.com/zeebo/xxh3"
 
@@ -60,6 +61,15 @@ func isZero(buf []byte) bool {
 		buf = buf[n:]
 	}
 	return true
+}
+
+func hasZeroPage(buf []byte) bool {
+	for page := range slices.Chunk(buf, pageSize) {
+		if isZero(page) {
+			return true
+		}
+	}
+	return false
 }
 
 func sumOf(buf []byte) journal.Sum {

@@ -2,6 +2,7 @@ package scheduler
 
 import (
 	"math/bits"
+	"time"
 
 	"nbdcpy/journal"
 	"nbdcpy/transport"
@@ -15,6 +16,7 @@ type extentMap struct {
 
 	asking, depth int   // queries in flight, and their limit
 	spanBlocks    int64 // of one query
+	firstAsked    time.Time
 
 	// In 64ths of a block: all that is known now, its data, and the same for
 	// all that was ever learnt.
@@ -36,6 +38,9 @@ const (
 	maxDataAhead = 32 << 10
 	// manyExtents marks a reply that was costly to make and to keep.
 	manyExtents = 1024
+
+	minGuessBlocks = 1024
+	guessAfter     = 2 * time.Millisecond
 )
 
 // mapped reports whether a side can be asked about its holes, or its bitmap.
@@ -58,13 +63,24 @@ func (m *machine) lookup(l *link, block int64) (data mask, end int64, known bool
 	if k.known {
 		return k.data, end, true
 	}
-	return allData, end, !m.mapped(l)
+	return allData, end, !m.mapped(l) || l == m.src && m.mayGuess()
+}
+
+// mayGuess reports whether to read blocks that are not mapped yet. On a large
+// disk that beats waiting for a slow first answer, until a zero turns up.
+func (m *machine) mayGuess() bool {
+	e := &m.src.extents
+	return m.plan.Mode == Copy && !m.offload && !m.sawZeroes && e.everKnown == 0 && e.asking > 0 &&
+		m.job.Blocks().End >= minGuessBlocks && m.reached(e.firstAsked.Add(guessAfter))
 }
 
 // scan keeps queries going, a bounded way ahead of the work.
 func (m *machine) scan(l *link) {
 	e := &l.extents
-	if l.state != ready || !m.mapped(l) || m.plan.Lazy {
+	// Mapping a dense file costs its server a walk over all of it, and the
+	// destination's holes matter only once there are zeroes to write.
+	pointless := l == m.dst && m.plan.Mode.writes() && !m.sawZeroes && m.src.extents.density() == 1
+	if l.state != ready || !m.mapped(l) || m.plan.Lazy || pointless {
 		return
 	}
 	for e.asking < e.depth {
@@ -78,7 +94,7 @@ func (m *machine) scan(l *link) {
 				continue
 			}
 		}
-		if first, _, ok := m.todo.Next(0); !ok || next.Start > first.Start && m.farAhead(l, next.Start, first.Start) {
+		if first, _, ok := m.todo.Next(0); ok && next.Start > first.Start && m.farAhead(l, next.Start, first.Start) {
 			return
 		}
 		m.ask(l, next.Start, e.spanBlocks)
@@ -118,7 +134,9 @@ func (m *machine) ask(l *link, first, n int64) {
 	if m.plan.Mode == Survey {
 		kind = transport.Dirty
 	}
-	e.asking++
+	if e.asking++; e.firstAsked.IsZero() {
+		e.firstAsked = m.now
+	}
 	m.enqueue(s, kind, s.bytes)
 }
 

@@ -69,6 +69,7 @@ type work struct {
 	parked     journal.RangeMap[bool] // blocks left unfinished by unreadable bytes
 	unreadable error                  // the last cause of that
 	wanted     map[int64]journal.Sum  // Repair: checksums that a claim has retired
+	sawZeroes  bool                   // in data that was read
 	offload    bool
 	streamEnd  bool // a source that is a stream has ended
 	chore      int  // the next one
@@ -148,12 +149,14 @@ func (m *machine) step(in *input) *output {
 		m.tend(&m.links[i], in.health[i])
 	}
 	m.serveClients(in.requests)
-	m.admit(m.dst)
-	m.admit(m.src)
 	if m.halting == nil {
 		m.runChores()
 		m.scan(m.src)
 		m.scan(m.dst)
+	}
+	m.admit(m.dst)
+	m.admit(m.src)
+	if m.halting == nil {
 		m.claimAhead()
 		m.startWork()
 	}

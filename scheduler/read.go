@@ -56,7 +56,7 @@ func (m *machine) readBlock(s *slot) {
 		pos = run.End
 	}
 	clear(s.at(journal.Span{Start: pos, End: s.bytes.End}))
-	if s.pending == 0 {
+	if s.unread = s.pending == 0; s.unread {
 		m.again() // no completion will bring the turn that moves it on
 		m.nextPhase(s)
 	} else if !s.urgent {
@@ -144,7 +144,11 @@ func (m *machine) filled(s *slot) {
 		m.checked(s, same)
 		return
 	}
-	s.witness = s.findWitness()
+	s.witness, s.holey = s.findWitness(), hasZeroPage(s.at(s.bytes))
+	m.sawZeroes = m.sawZeroes || s.holey
+	if s.sum == (journal.Sum{}) && m.tuning.Sparse != 0 {
+		s.data = 0 // spares a second look at every page
+	}
 	m.lastRead[s.blocks.Start%int64(len(m.lastRead))] = s.witness
 	switch {
 	case m.plan.Mode == Repair && s.hasWant && !same:

@@ -68,6 +68,8 @@ type slot struct {
 	arena  bool
 	ticket ticket
 
+	holey   bool // it has zeroes that may need no writing
+	unread  bool // so its writes are what counts against --rate
 	data    mask // where the source may hold data
 	want    journal.Sum
 	hasWant bool // want is what the destination holds, or should

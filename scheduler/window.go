@@ -40,6 +40,10 @@ const (
 	firstBlockEvery = 12 * time.Millisecond
 	probeSamples    = 4
 	minWindow       = 2
+	// A server that answers within localLatency shares our CPUs, and it takes
+	// localWindow blocks to keep them all busy.
+	localLatency = time.Millisecond
+	localWindow  = 4
 	// minSample is the shortest time over which a rate means anything.
 	minSample  = 5 * time.Millisecond
 	probeEvery = 3 * time.Second
@@ -63,6 +67,8 @@ func (w *window) limit(now time.Time, roundTrip time.Duration, gentle bool) int 
 		return int(product/2) + 1
 	case gentle:
 		return max(int(1.25*product)+1, minWindow)
+	case w.least < localLatency:
+		return max(int(1.5*product)+minWindow, localWindow)
 	case w.queueing:
 		return int(1.5*product) + minWindow
 	}

@@ -49,8 +49,8 @@ func (m *machine) mayWrite(s *slot) bool {
 	if m.noWrites || m.halting != nil && !s.urgent || m.heldBack(s.bytes, 0) {
 		return false
 	}
-	if s.task == taskBlock && s.data != allData && !s.urgent {
-		// Its holes need no writing if the destination's answer, on its way, says so.
+	if s.holey && !s.urgent {
+		// Its zeroes need no writing if the destination's answer, on its way, says so.
 		if k, _ := m.dst.extents.blocks.At(s.blocks.Start); k.asked {
 			return false
 		}
@@ -176,7 +176,7 @@ func (m *machine) writeRuns(s *slot, flags transport.Flags) {
 			m.enqueue(s, transport.Zero, run).flags = flags | m.zeroFlags(s)
 		case writeGrain:
 			p := m.enqueue(s, transport.Write, run)
-			p.flags, p.metered = flags, s.task == taskBlock && s.data == 0
+			p.flags, p.metered = flags, s.unread
 		case skipGrain:
 		}
 	}
@@ -209,7 +209,7 @@ func (m *machine) treat(s *slot, start, end int64, present mask) treatment {
 	if s.durable.covers(start, end) {
 		return skipGrain
 	}
-	zero := m.tuning.Sparse != 0 && isZero(s.buf[start:end]) || s.data != allData && s.data&m.maskOf(start, end) == 0
+	zero := s.data != allData && s.data&m.maskOf(start, end) == 0 || m.tuning.Sparse != 0 && isZero(s.buf[start:end])
 	switch {
 	case !zero:
 		return writeGrain

@@ -180,11 +180,15 @@ func (x *export) interrupt(released bool) {
 	for _, l := range x.links {
 		l.interrupt(x.polite)
 	}
+	// Only now that no link can send any more.
+	for _, l := range x.links {
+		l.recall()
+	}
 }
 
 func (x *export) close(cause error) error {
 	for _, l := range x.links {
-		l.wire.close()
+		l.close()
 	}
 	switch {
 	case x.server == nil:

@@ -45,6 +45,7 @@ type link struct {
 	gen    *generation
 	export nbd.Export
 	wire   wire
+	lender *lender // nil unless payloads can be lent
 	parser *nbd.Parser
 
 	slots  []*request
@@ -79,7 +80,11 @@ func newLink(g *generation, s *session) (*link, error) {
 	l.sending, l.receiving = call{owner: g, done: l.sent}, call{owner: g, done: l.received}
 	var err error
 	if r := s.ring(g); r != nil {
-		l.wire, err = newRingWire(r, s.socket, &l.counted)
+		var w *ringWire
+		if w, err = newRingWire(r, s.socket, &l.counted); err == nil && g.side.name == Destination {
+			l.lender = newLender(g.engine.Buffers(), w.fd)
+		}
+		l.wire = w
 	} else {
 		l.wire, err = newPortableWire(s, &l.sending, &l.receiving)
 	}
@@ -137,10 +142,10 @@ func (l *link) now() time.Duration { return l.gen.engine.clock }
 
 // push keeps one receive outstanding, and one send while there is anything to send.
 func (l *link) push() {
-	if l.offeredEnd == l.counted.sent && l.staged.len()+l.waiting.len() > 0 {
+	for l.gen.cause == nil && l.offeredEnd == l.counted.sent && l.staged.len()+l.waiting.len() > 0 {
 		l.send()
 	}
-	if !l.listening {
+	if !l.listening && l.gen.cause == nil {
 		l.listening = true
 		l.listen()
 	}
@@ -185,4 +190,19 @@ func (l *link) interrupt(polite bool) {
 		goodbye = l.export.AppendRequest(nil, nbd.Request{Command: nbd.CmdDisconnect})
 	}
 	l.wire.hangUp(goodbye)
+}
+
+// recall takes back what was lent for requests that will never be answered.
+func (l *link) recall() {
+	for _, r := range l.slots {
+		if l.lender != nil {
+			l.lender.recall(r.payload)
+		}
+	}
+}
+
+func (l *link) close() {
+	if l.wire.close(); l.lender != nil {
+		l.lender.close()
+	}
 }
