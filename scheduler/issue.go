@@ -109,6 +109,9 @@ func (m *machine) longest(l *link, p *part) int64 {
 				limit = min(limit, bound)
 			}
 		}
+		if p.kind == transport.Write && l.window.local() && l.info.LocalWrite > 0 {
+			limit = min(limit, l.info.LocalWrite)
+		}
 		if l.strain > strained && m.plan.Mode != Prepare {
 			limit = min(limit, max(m.job.BlockSize>>(3*(l.strain-strained)), pageSize))
 		}

@@ -67,13 +67,15 @@ func (w *window) limit(now time.Time, roundTrip time.Duration, gentle bool) int 
 		return int(product/2) + 1
 	case gentle:
 		return max(int(1.25*product)+1, minWindow)
-	case w.least < localLatency:
+	case w.local():
 		return max(int(1.5*product)+minWindow, localWindow)
 	case w.queueing:
 		return int(1.5*product) + minWindow
 	}
 	return int(3*product) + minWindow
 }
+
+func (w *window) local() bool { return 0 < w.least && w.least < localLatency }
 
 func (w *window) enter(now time.Time, t *ticket) {
 	if now.Sub(w.marks[1].time) >= minSample {

@@ -19,6 +19,9 @@ const (
 	nearConnections   = 1
 	farConnections    = 4
 
+	localCopyBytes = 256 << 10
+	localLoanBytes = 512 << 10
+
 	// joinTimeout bounds the dial and handshake of each further connection.
 	joinTimeout = 5 * time.Second
 	// maxPatience is where the doubling of Config.ConnectTimeout stops.
@@ -55,6 +58,9 @@ func openExport(g *generation) (backend, Info, error) {
 
 	info := exportInfo(s.export)
 	info.RoundTrip, info.Engine = s.export.RoundTrip, engineName(s.ring(g))
+	if info.LocalWrite = localCopyBytes; first.lender != nil {
+		info.LocalWrite = localLoanBytes
+	}
 	if x.server == nil {
 		info.ID = s.id
 	}

@@ -156,6 +156,9 @@ type Info struct {
 	PreferredBlock int64
 	MaxRequest     int64 // longest Read or Write
 	MaxSpan        int64 // longest Zero, Allocation or Dirty
+	// LocalWrite is the Write that a server on this machine takes fastest, since
+	// it stays in the CPU's cache. It is 0 for all but exports.
+	LocalWrite int64
 
 	ReadOnly   bool
 	CanFlush   bool // true also for Stream and Null, where a flush has nothing to do
