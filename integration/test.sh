@@ -47,4 +47,6 @@ fi
 [[ ${1-} != --install-only ]] || exit 0
 
 # The test cache does not see changes to the binary that end-to-end tests build.
-CGO_ENABLED=1 exec go test -race -count=1 -timeout 12m ./... "$@"
+CGO_ENABLED=1 go test -race -count=1 -timeout 12m ./... "$@"
+# Under the race detector the simulator has time for few of its seeds.
+CGO_ENABLED=0 exec go test -count=1 -timeout 5m ./integration/sim -run Promises "$@"

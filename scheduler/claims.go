@@ -60,7 +60,7 @@ func (m *machine) claimAhead() {
 	}
 	c.cursor = max(c.cursor, first.Start)
 	if c.batchLeft == 0 && first.Start >= c.batchStart {
-		pace := max(m.dst.window.rates[0], m.dst.window.rates[1]) * claimSeconds
+		pace := m.dst.window.rate() * claimSeconds
 		c.batchStart, c.batchLeft = c.cursor, int64(max(minClaimBatch, m.windowOf(m.src), int(pace)))
 	}
 	for c.batchLeft > 0 {

@@ -19,7 +19,7 @@ const bridgeBits = 3
 // should hold; then it reads the source; then, if they differ, it writes.
 func (m *machine) startBlock(block int64, data mask, urgent bool) {
 	s := m.take(taskBlock, one(block))
-	m.table.lend(s, m.job.Origin(block))
+	s.dirty = m.table.lend(s, m.job.Origin(block))
 	s.data, s.urgent = data, urgent
 	mark, _ := m.state.Marks.At(block)
 	if mark.Content == journal.Summed && m.plan.Mode != Compare {
@@ -44,18 +44,21 @@ func (m *machine) readBlock(s *slot) {
 	}
 	// The block counts once against --rate, even if both sides are read.
 	metered := l == m.src || s.hasWant
-	pos := s.bytes.Start
+	stale := s.dirty
+	s.dirty = 0
 	for data != 0 {
 		run := m.firstData(s, data)
-		data &^= m.maskOf(0, max(run.End-s.origin, 1))
 		if run.Len() <= 0 {
 			break
 		}
-		clear(s.at(journal.Span{Start: pos, End: run.Start}))
+		covered := m.maskOf(run.Start-s.origin, run.End-s.origin)
+		data, s.dirty = data&^m.maskOf(0, run.End-s.origin), s.dirty|covered
 		m.enqueue(s, transport.Read, run).metered = metered
-		pos = run.End
 	}
-	clear(s.at(journal.Span{Start: pos, End: s.bytes.End}))
+	grain := int(m.job.BlockSize / maskBits)
+	for holes := stale &^ s.dirty; holes != 0; holes &= holes - 1 {
+		clear(s.buf[bits.TrailingZeros64(uint64(holes))*grain:][:grain])
+	}
 	if s.unread = s.pending == 0; s.unread {
 		m.again() // no completion will bring the turn that moves it on
 		m.nextPhase(s)
@@ -144,7 +147,7 @@ func (m *machine) filled(s *slot) {
 		m.checked(s, same)
 		return
 	}
-	s.witness, s.holey = s.findWitness(), hasZeroPage(s.at(s.bytes))
+	s.witness, s.holey = s.findWitness(), s.data != allData || hasZeroPage(s.at(s.bytes))
 	m.sawZeroes = m.sawZeroes || s.holey
 	if s.sum == (journal.Sum{}) && m.tuning.Sparse != 0 {
 		s.data = 0 // spares a second look at every page

@@ -66,6 +66,7 @@ type slot struct {
 	buf    []byte
 	origin int64
 	arena  bool
+	dirty  mask // whoever stores in buf must cover that here
 	ticket ticket
 
 	holey   bool // it has zeroes that may need no writing
@@ -119,7 +120,7 @@ type part struct {
 // shallow window touches little memory and stays in the cache.
 type table struct {
 	arena     []byte
-	buffers   [][]byte // free
+	buffers   []buffer // free
 	capacity  int      // buffers in all
 	live      []*slot
 	count     [tasks]int
@@ -128,13 +129,21 @@ type table struct {
 	freeParts []*part
 }
 
+// buffer is a block's worth of the arena.
+type buffer struct {
+	bytes []byte
+	dirty mask // it is zero elsewhere
+}
+
 func (t *table) carve(blockSize int64) {
 	if t.capacity > 0 {
 		return
 	}
 	t.capacity = len(t.arena) / int(blockSize)
 	invariant(t.capacity > 0, "the arena holds a block")
-	t.buffers = slices.Collect(slices.Chunk(t.arena[:t.capacity*int(blockSize)], int(blockSize)))
+	for bytes := range slices.Chunk(t.arena[:t.capacity*int(blockSize)], int(blockSize)) {
+		t.buffers = append(t.buffers, buffer{bytes, allData})
+	}
 	slices.Reverse(t.buffers)
 }
 
@@ -155,15 +164,17 @@ func (t *table) open(task task, side transport.Side) *slot {
 	return s
 }
 
-// lend gives s a buffer for the block at origin.
-func (t *table) lend(s *slot, origin int64) {
-	s.buf, s.origin, s.arena = pop(&t.buffers), origin, true
+// lend gives s a buffer for the block at origin, and says where it is dirty.
+func (t *table) lend(s *slot, origin int64) (dirty mask) {
+	b := pop(&t.buffers)
+	s.buf, s.origin, s.arena, s.dirty = b.bytes, origin, true, allData
+	return b.dirty
 }
 
 func (t *table) close(s *slot) {
 	invariant(s.pending == 0 && t.live[s.live] == s, "a slot is closed once, after its parts")
 	if s.arena {
-		t.buffers = append(t.buffers, s.buf)
+		t.buffers = append(t.buffers, buffer{s.buf, s.dirty})
 	}
 	if last := pop(&t.live); last != s {
 		t.live[s.live], last.live = last, s.live

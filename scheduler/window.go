@@ -44,6 +44,11 @@ const (
 	// localWindow blocks to keep them all busy.
 	localLatency = time.Millisecond
 	localWindow  = 4
+	// Within quickLatency, more than maxQuickWindow blocks would only take memory.
+	quickLatency   = 5 * time.Millisecond
+	maxQuickWindow = 8
+	// jitter is allowed for in the latency, since hosts do not run at once what is ready.
+	jitter = 4 * time.Millisecond
 	// minSample is the shortest time over which a rate means anything.
 	minSample  = 5 * time.Millisecond
 	probeEvery = 3 * time.Second
@@ -61,19 +66,26 @@ func (w *window) limit(now time.Time, roundTrip time.Duration, gentle bool) int 
 		}
 		return min(first, maxFirstWindow)
 	}
-	product := max(w.rates[0], w.rates[1]) * w.least.Seconds()
+	rate := w.rate()
+	product := rate * w.least.Seconds()
+	limit := int(3*product) + minWindow
 	switch {
 	case !now.Before(w.probeAt):
-		return int(product/2) + 1
+		limit = int(product/2) + 1
 	case gentle:
-		return max(int(1.25*product)+1, minWindow)
+		limit = max(int(1.25*product)+1, minWindow)
 	case w.local():
-		return max(int(1.5*product)+minWindow, localWindow)
+		limit = max(int(1.5*product)+minWindow, localWindow)
 	case w.queueing:
-		return int(1.5*product) + minWindow
+		limit = int(1.5*(product+rate*min(2*w.least, jitter).Seconds())) + minWindow
 	}
-	return int(3*product) + minWindow
+	if w.least < quickLatency {
+		return min(limit, maxQuickWindow)
+	}
+	return limit
 }
+
+func (w *window) rate() float64 { return max(w.rates[0], w.rates[1]) }
 
 func (w *window) local() bool { return 0 < w.least && w.least < localLatency }
 

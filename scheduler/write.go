@@ -103,7 +103,7 @@ func (m *machine) pad(s *slot) {
 		if bytes.Len() <= 0 {
 			return
 		}
-		s.data = allData
+		s.data, s.dirty = allData, allData
 		if m.dst.info.Medium == transport.Null {
 			clear(s.at(bytes))
 		} else {

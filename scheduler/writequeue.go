@@ -117,6 +117,7 @@ func (m *machine) tryWrite(r *Request, block int64, bytes journal.Span) bool {
 		default: // it covers all that is unreadable, so the block is whole again
 			earlier, _ := q.overlapping(block, whole)
 			mending := w
+			s.dirty = allData
 			overlay(s.at(whole), whole, append(earlier, &mending))
 			m.enqueueWrite(block, clientWrite{bytes: whole, data: s.at(whole)}, s)
 			return m.reply(r, nil)
