@@ -38,6 +38,14 @@ func (m *RangeMap[V]) Len() int {
 	return m.runs.count
 }
 
+// Total is the length of all runs together.
+func (m *RangeMap[V]) Total() (total int64) {
+	for span := range m.All() {
+		total += span.Len()
+	}
+	return total
+}
+
 // Clone returns an independent map in constant time. The clone may be read on
 // other goroutines while m changes.
 func (m *RangeMap[V]) Clone() RangeMap[V] {

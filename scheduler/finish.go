@@ -91,14 +91,10 @@ func (m *machine) haltResult() error {
 }
 
 func (m *machine) unreadableResult() error {
-	var bytes int64
-	for span := range m.state.Bad.All() {
-		bytes += span.Len()
-	}
 	if m.plan.Mode != Copy {
 		return unfinished(fmt.Errorf("part of the source is unreadable: %w", m.unreadable))
 	}
-	return unfinished(fmt.Errorf("%d bytes of the source are unreadable, and all the rest is copied: %w", bytes, m.unreadable))
+	return unfinished(fmt.Errorf("%d bytes of the source are unreadable, and all the rest is copied: %w", m.state.Bad.Total(), m.unreadable))
 }
 
 func (m *machine) end(err error) {

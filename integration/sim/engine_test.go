@@ -165,10 +165,9 @@ func (e *engine) send(g *generation, op transport.Op) {
 	}
 	d := e.disks[op.Side]
 	r := &request{Op: op, flushTo: d.writes}
-	if op.Kind == transport.Write {
-		r.data = slices.Clone(op.Buf)
-	} else if op.Kind == transport.Zero {
+	if op.Kind == transport.Write || op.Kind == transport.Zero {
 		r.data = make([]byte, op.Length)
+		copy(r.data, op.Buf)
 	}
 	if len(g.owed) == 0 {
 		g.moved = e.now
