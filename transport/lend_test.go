@@ -41,9 +41,11 @@ func TestALateWriteKeepsItsBytesWhenItsBufferIsUsedAgain(t *testing.T) {
 
 func TestLentAndCopiedPayloadsArriveWholeThroughAFullSocket(t *testing.T) {
 	const size = 24 << 20
-	disk := make([]byte, size)
+	stored := make(chan []byte, 1)
 	uri := scripted(t, "unix", func(p peer) {
 		p.greet(size)
+		disk := make([]byte, size)
+		defer func() { stored <- disk }()
 		for r, err := p.request(); err == nil && r.Length > 0; r, err = p.request() {
 			time.Sleep(time.Millisecond)
 			_, _ = io.ReadFull(p, disk[r.Offset:][:r.Length])
@@ -61,5 +63,6 @@ func TestLentAndCopiedPayloadsArriveWholeThroughAFullSocket(t *testing.T) {
 		ops, at = append(ops, write(int64(at), d.Buffers()[at:end])), end
 	}
 	d.do(ops...)
-	wantBytes(t, disk, want)
+	_ = d.lose(Release, Destination)
+	wantBytes(t, <-stored, want)
 }

@@ -124,7 +124,7 @@ func TestTheQueueSizeBoundsBuffersAndRequests(t *testing.T) {
 		{"", false, 256 << 20, 1 << 20, 0},
 		{"", true, 128 << 20, 1 << 20, 64 << 20},
 		{"--queue-size 100K --request-size 32M", false, 1 << 20, 64 << 10, 0},
-		{"--queue-size 2M", true, 1 << 20, 1 << 20, 1 << 20},
+		{"--queue-size 2M", true, 2 << 20, 1 << 20, 1 << 20},
 	} {
 		all, _ := mustParse(t, "a b "+c.flags)
 		config, tuning := all.Run.Settings(c.serving)
