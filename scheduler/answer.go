@@ -11,6 +11,7 @@ func (m *machine) answered(l *link, p *part, c *transport.Completion) {
 	s, latency := p.slot, m.now.Sub(p.time)
 	p.outstanding = false
 	l.outstanding--
+	l.weight -= p.weight()
 	l.patience.owed[p.kind]--
 	if c.Err != nil {
 		m.failed(l, p, c.Err)

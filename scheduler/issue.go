@@ -11,10 +11,12 @@ import (
 )
 
 const (
-	autoRequests       = 256 // on each connection
-	strainedRequests   = 4
-	sparingConnections = 8
-	nearby             = 2 * time.Millisecond
+	autoRequests     = 256 // on each connection
+	strainedRequests = 4
+
+	minSparingConnections = 8
+	maxSparingRoundTrip   = 60 * time.Millisecond
+	blockingBytes         = 128 << 10
 )
 
 // enqueue adds a part to a slot.
@@ -66,7 +68,7 @@ func (m *machine) issue(l *link) {
 
 // issuePart issues as much of p as it may, and reports whether that was all.
 func (m *machine) issuePart(l *link, p *part) bool {
-	for l.outstanding < m.requestLimit(l) {
+	for l.outstanding < m.requestLimit(l) && !m.needsOwnConnection(l, p) {
 		if p.metered && !p.slot.urgent && !m.meter.open() {
 			m.gauges.throttled = true
 			m.reached(m.meter.opensAt())
@@ -85,16 +87,36 @@ func (m *machine) issuePart(l *link, p *part) bool {
 func (m *machine) requestLimit(l *link) int {
 	connections := int(max(m.summary.Links[l.side].Connections, 1))
 	limit := connections * cmp.Or(m.tuning.Requests, autoRequests)
-	switch {
-	case l.state != ready:
-	case l.strain > strained:
+	if l.state == ready && l.strain > strained {
 		return min(limit, strainedRequests)
-	case l == m.src && m.tuning.Requests == 0 && connections >= sparingConnections && l.info.RoundTrip < nearby && len(l.urgent) == 0:
-		// nbdkit 1.32 aborts if a connection breaks while several replies wait to
-		// be sent on it. Nearby, one read on each connection costs nothing.
-		return max(connections, 2*m.windowOf(l)-connections) + l.extents.asking
 	}
 	return limit
+}
+
+// needsOwnConnection reports whether a read must wait for a connection of its own. nbdkit 1.32
+// aborts if a connection breaks while several replies wait to be sent on it, which
+// would turn a dropped link into a dead server. Sharing starts only where the
+// link needs more blocks in flight than there are connections.
+func (m *machine) needsOwnConnection(l *link, p *part) bool {
+	if l != m.src || p.kind != transport.Read || p.slot.urgent || m.tuning.Requests != 0 || l.info.RoundTrip > maxSparingRoundTrip {
+		return false
+	}
+	open := m.summary.Links[l.side].Connections
+	planned := open
+	if !m.reached(l.since.Add(10*l.info.RoundTrip + idleWake)) {
+		planned = int64(l.info.Connections) // the others may yet join
+	}
+	return planned >= minSparingConnections && l.window.product() < 0.7*float64(planned) &&
+		l.weight+p.weight() > max(open, 1)*blockingBytes
+}
+
+// weight is how much of a connection a part takes up. Small replies fit in a
+// socket's buffer together, so they do not wait.
+func (p *part) weight() int64 {
+	if p.kind != transport.Read {
+		return 0
+	}
+	return min(p.bytes.Len(), blockingBytes)
 }
 
 // longest returns how much of p one request may carry. The cut falls on a
@@ -161,6 +183,7 @@ func (m *machine) submit(l *link, p *part) {
 	}
 	p.outstanding, p.time = true, m.now
 	l.outstanding++
+	l.weight += p.weight()
 	l.patience.owed[p.kind]++
 	m.out.ops = append(m.out.ops, op)
 }

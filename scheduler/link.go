@@ -35,6 +35,7 @@ type link struct {
 	urgent, queue []*part // to be issued, in this order
 	delayed       []*part // to be retried
 	outstanding   int
+	weight        int64   // of the outstanding parts
 	waiting       []*slot // for room in the window, or leave to write
 	window        window
 	extents       extentMap

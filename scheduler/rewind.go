@@ -80,7 +80,7 @@ func (m *machine) reclaim(l *link) {
 	}
 	l.queue = slices.Concat(unanswered, l.delayed, l.triage.suspects, l.queue)
 	slices.SortStableFunc(l.queue, func(a, b *part) int { return cmp.Compare(a.bytes.Start, b.bytes.Start) })
-	l.outstanding, l.patience.owed, l.delayed, l.triage = 0, [transport.Connect]int{}, nil, triage{}
+	l.outstanding, l.weight, l.patience.owed, l.delayed, l.triage = 0, 0, [transport.Connect]int{}, nil, triage{}
 	m.cancel(discard, func(s *slot) bool {
 		return s.side == l.side && (s.task == taskQuery || s.task == taskWitness || s.task == taskProbe)
 	})

@@ -47,6 +47,7 @@ const (
 	// Within quickLatency, more than maxQuickWindow blocks would only take memory.
 	quickLatency   = 5 * time.Millisecond
 	maxQuickWindow = 8
+	slowBlock      = 50 * time.Millisecond
 	// jitter is allowed for in the latency, since hosts do not run at once what is ready.
 	jitter = 4 * time.Millisecond
 	// minSample is the shortest time over which a rate means anything.
@@ -66,8 +67,7 @@ func (w *window) limit(now time.Time, roundTrip time.Duration, gentle bool) int 
 		}
 		return min(first, maxFirstWindow)
 	}
-	rate := w.rate()
-	product := rate * w.least.Seconds()
+	product := w.product()
 	limit := int(3*product) + minWindow
 	switch {
 	case !now.Before(w.probeAt):
@@ -77,7 +77,7 @@ func (w *window) limit(now time.Time, roundTrip time.Duration, gentle bool) int 
 	case w.local():
 		limit = max(int(1.5*product)+minWindow, localWindow)
 	case w.queueing:
-		limit = int(1.5*(product+rate*min(2*w.least, jitter).Seconds())) + minWindow
+		limit = int(1.5*(product+w.rate()*min(2*w.least, jitter).Seconds())) + minWindow
 	}
 	if w.least < quickLatency {
 		return min(limit, maxQuickWindow)
@@ -86,6 +86,9 @@ func (w *window) limit(now time.Time, roundTrip time.Duration, gentle bool) int 
 }
 
 func (w *window) rate() float64 { return max(w.rates[0], w.rates[1]) }
+
+// product is how many blocks keep the path busy.
+func (w *window) product() float64 { return w.rate() * w.least.Seconds() }
 
 func (w *window) local() bool { return 0 < w.least && w.least < localLatency }
 
@@ -142,7 +145,9 @@ func (w *window) endProbe(now time.Time, least time.Duration) {
 
 // windowOf returns how many blocks a side may have in flight now.
 func (m *machine) windowOf(l *link) int {
-	if l.strain >= strained {
+	// Where a block takes far longer than a round trip, a second in flight adds
+	// little but what the next cut will lose.
+	if l.strain >= strained || l.flaky(m.now) && l.window.least > max(10*l.info.RoundTrip, slowBlock) {
 		return 1
 	}
 	return l.window.limit(m.now, l.info.RoundTrip, m.plan.Mode == Serve || l == m.dst && l.flaky(m.now))

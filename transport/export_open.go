@@ -10,14 +10,13 @@ import (
 )
 
 const (
-	// Without Config.Connections, a source gets enough that on most links each
-	// read has one to itself: nbdkit 1.32 aborts if a connection breaks while
-	// several replies wait on it. A destination nearer than nearRoundTrip gets
-	// nearConnections, and any other farConnections.
-	sourceConnections = 8
-	nearRoundTrip     = 2 * time.Millisecond
-	nearConnections   = 1
-	farConnections    = 4
+	// Without Config.Connections, a server from nearRoundTrip away gets
+	// farConnections, since Linux by default keeps at most 4 MiB in flight on each.
+	// A nearer source gets enough for each read to have one to itself.
+	nearRoundTrip              = 2 * time.Millisecond
+	nearSourceConnections      = 8
+	nearDestinationConnections = 1
+	farConnections             = 16
 
 	localCopyBytes = 256 << 10
 	localLoanBytes = 512 << 10
@@ -57,7 +56,7 @@ func openExport(g *generation) (backend, Info, error) {
 	x.wanted = connectionsWanted(g.engine.config.Connections, g.side.name, s.export)
 
 	info := exportInfo(s.export)
-	info.RoundTrip, info.Engine = s.export.RoundTrip, engineName(s.ring(g))
+	info.Connections, info.RoundTrip, info.Engine = x.wanted, s.export.RoundTrip, engineName(s.ring(g))
 	if info.LocalWrite = localCopyBytes; first.lender != nil {
 		info.LocalWrite = localLoanBytes
 	}
@@ -94,12 +93,12 @@ func connectionsWanted(configured int, side Side, e nbd.Export) int {
 		return 1
 	case configured > 0:
 		return configured
+	case e.RoundTrip >= nearRoundTrip:
+		return farConnections
 	case side == Source:
-		return sourceConnections
-	case e.RoundTrip < nearRoundTrip:
-		return nearConnections
+		return nearSourceConnections
 	}
-	return farConnections
+	return nearDestinationConnections
 }
 
 // exportInfo gives the part of Info that all connections to an export agree on.

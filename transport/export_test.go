@@ -102,8 +102,8 @@ func TestConnectionsFollowTheRoundTripAndTheServersWord(t *testing.T) {
 		configured, want int
 		export           nbd.Export
 	}{
-		{Source, 0, sourceConnections, nbd.Export{CanMultiConn: true}},
-		{Destination, 0, nearConnections, nbd.Export{CanMultiConn: true, RoundTrip: nearRoundTrip / 2}},
+		{Source, 0, nearSourceConnections, nbd.Export{CanMultiConn: true}},
+		{Destination, 0, nearDestinationConnections, nbd.Export{CanMultiConn: true, RoundTrip: nearRoundTrip / 2}},
 		{Destination, 0, farConnections, nbd.Export{CanMultiConn: true, RoundTrip: time.Second}},
 		{Destination, 7, 7, nbd.Export{CanMultiConn: true}},
 		{Destination, 7, 1, nbd.Export{RoundTrip: time.Second}},

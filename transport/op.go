@@ -169,7 +169,7 @@ type Info struct {
 	CanOffload bool
 
 	Engine      string        // "uring" or "portable"
-	Connections int           // at the start; see Health
+	Connections int           // that will be tried for; Health has those that are open
 	RoundTrip   time.Duration // the quickest exchange of the handshake
 }
 
