@@ -35,6 +35,8 @@ const (
 	formCommand
 )
 
+const byteOrderMark = "\ufeff"
+
 var (
 	schemePattern = regexp.MustCompile(`^\s*([A-Za-z][A-Za-z0-9+._-]*):/`)
 	// slipPattern matches the slips of the finger that would name a new file.
@@ -56,6 +58,8 @@ func ParseEndpoint(words []string) (Endpoint, error) {
 	}
 	word := words[0]
 	switch {
+	case strings.HasPrefix(word, byteOrderMark), strings.HasPrefix(word, "\xff\xfe"):
+		return Endpoint{}, errors.New("the endpoint starts with a byte-order mark: save the file that it came from as plain UTF-8")
 	case word == "-":
 		return Endpoint{form: formStandard, words: []string{word}}, nil
 	case word == "null:":
@@ -72,6 +76,10 @@ func ParseEndpoint(words []string) (Endpoint, error) {
 	}
 	if err := refuseScheme(word); err != nil {
 		return Endpoint{}, err
+	}
+	// A line end that a script left on a name would otherwise name a new file.
+	if _, err := os.Lstat(word); err != nil && strings.TrimSpace(word) != word {
+		return Endpoint{}, fmt.Errorf("there is no %q: the name starts or ends with white space", word)
 	}
 	path, err := absolute(word)
 	if err != nil {

@@ -97,3 +97,15 @@ func FuzzCanonicalWordsParseToThemselves(f *testing.F) {
 		}
 	})
 }
+
+func TestInvisibleCharactersAroundAnEndpointAreNamed(t *testing.T) {
+	for word, cause := range map[string]string{
+		byteOrderMark + "nbd:host:10809": "byte-order mark",
+		"absent.img\r":                   "white space",
+		" absent.img":                    "white space",
+	} {
+		if _, err := ParseEndpoint([]string{word}); err == nil || !strings.Contains(err.Error(), cause) {
+			t.Errorf("%q: %v", word, err)
+		}
+	}
+}
