@@ -177,8 +177,9 @@ func (s *Session) plan(mode scheduler.Mode, state *journal.State, wanted func(jo
 		Mode: mode, Sides: bothByWitnesses,
 		Blank: s.job.Pass == 1 && (s.blank || keeps && s.config.Tuning.DestinationIsZero),
 	}
-	// Within a first pass, a late write has the same data as its replay.
-	if state.Summary.Unsettled && (mode == scheduler.Serve || s.job.Pass > 1) {
+	// Within a first pass, a late write has the same data as its replay, unless
+	// part of its block was unreadable.
+	if state.Summary.Unsettled && (mode == scheduler.Serve || s.job.Pass > 1 || state.Bad.Len() > 0) {
 		plan.Hold = min(s.config.Tuning.Timeout, scheduler.LateWriteGrace)
 	}
 	pos, untouched := int64(0), wanted(journal.Mark{})

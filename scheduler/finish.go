@@ -102,8 +102,7 @@ func (m *machine) end(err error) {
 		m.emitSettled()
 	}
 	if m.plan.Mode.writes() {
-		m.summary.Unsettled = m.writesInFlight() ||
-			m.now.Sub(m.lastAbandoned) < m.tuning.Timeout || m.now.Sub(m.began) < m.plan.Hold
+		m.summary.Unsettled = m.writesInFlight() || m.now.Before(m.settlesAt)
 	}
 	if m.plan.Mode != Prepare {
 		m.tally()

@@ -78,9 +78,10 @@ type work struct {
 	checkpoint checkpoint
 	clients    clients
 	holds      []hold
-	// lastAbandoned is when a write was last left in flight on a lost link.
-	lastAbandoned time.Time
-	gauges        gauges
+	// settlesAt is when the last write that was left in flight, by this process
+	// or an earlier one, can no longer land.
+	settlesAt time.Time
+	gauges    gauges
 	// lastRead are witnesses of the source that may not be confirmed yet.
 	lastRead [4]journal.Witness
 
@@ -125,6 +126,9 @@ func (m *machine) begin(now time.Time, plan Plan, state *journal.State, sums nex
 		m.enlist(&m.links[i])
 	}
 	if plan.Mode.writes() {
+		if m.summary.Unsettled {
+			m.settlesAt = now.Add(min(m.tuning.Timeout, LateWriteGrace))
+		}
 		m.summary.Error, m.summary.Unsettled = "", true
 		m.tally()
 		m.firstGate = m.gate()

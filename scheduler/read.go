@@ -215,6 +215,8 @@ func (m *machine) spoilt(s *slot) {
 		m.halt(unfinished(fmt.Errorf("the source has more than %d unreadable ranges: %w", maxBadRanges, m.unreadable)))
 		m.table.close(s)
 	default:
+		// Its write has stand-in bytes, and may land late: the next process must know.
+		s.gate = m.gate()
 		m.awaitWrite(s)
 	}
 }

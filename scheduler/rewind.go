@@ -50,7 +50,7 @@ func (m *machine) holdBack(p *part) {
 	} else if len(s.bad) > 0 || s.fate == discard {
 		h.order = -1
 	}
-	m.lastAbandoned = m.now
+	m.settlesAt = h.until
 	// Only clients and spoilt blocks ever write anything different.
 	if h.order != 0 || m.plan.Mode == Serve {
 		m.holds = append(m.holds, h)
