@@ -84,8 +84,7 @@ func (m *machine) witnessed(s *slot) {
 	} else {
 		id.read++
 		differs := sumOf(s.buf) != w.Sum
-		verdict, _ := m.state.Verdicts.At(m.job.BlockAt(w.Bytes.Start))
-		if differs && (l == m.src || verdict != journal.Damaged) {
+		if differs && (l == m.src || !m.knownDamaged(m.job.BlockAt(w.Bytes.Start))) {
 			id.mismatch = &w
 		}
 		if w.Sum != (journal.Sum{}) {
@@ -98,6 +97,14 @@ func (m *machine) witnessed(s *slot) {
 	if id.left--; id.left == 0 && l.state == checking {
 		m.judge(l)
 	}
+}
+
+// knownDamaged also holds for a block that a repair has claimed since its
+// witness was asked for, which cleared its verdict.
+func (m *machine) knownDamaged(block int64) bool {
+	verdict, _ := m.state.Verdicts.At(block)
+	mark, _ := m.state.Marks.At(block)
+	return verdict == journal.Damaged || m.plan.Mode == Repair && mark.Content == journal.Uncertain
 }
 
 // judge excuses witnesses in blocks that a verification found damaged, so that
