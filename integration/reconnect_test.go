@@ -191,9 +191,11 @@ func TestConnectionsThatAMiddleboxClosesWhileIdleAreReopened(t *testing.T) {
 
 func TestLinksThatLastUnderASecondStillMakeProgress(t *testing.T) {
 	testbed.Engines(t, func(b *testbed.Bed) {
-		shape := testbed.Shape{RoundTrip: 10 * time.Millisecond, Rate: 24 * MiB}
-		c := newLinkedCopy(b, 64*MiB, shape, shape)
-		c.start()
+		shape := testbed.Shape{RoundTrip: 10 * time.Millisecond, Rate: 48 * MiB}
+		c := newLinkedCopy(b, 128*MiB, shape, shape)
+		// A busy machine looks like a long link, so the window is capped here. The
+		// benchmark has the same bound with the defaults.
+		c.start("--queue-size=8M")
 		// A life is what the links carry in 0.7 s, so a busy machine does not shorten it.
 		life := shape.Rate * 7 / 10
 		next := life
