@@ -39,7 +39,8 @@ const (
 	// manyExtents marks a reply that was costly to make and to keep.
 	manyExtents = 1024
 
-	minGuessBlocks = 1024
+	minGuessBlocks = 1 << 10
+	maxGuessBlocks = 16 << 10
 	guessAfter     = 2 * time.Millisecond
 )
 
@@ -66,12 +67,15 @@ func (m *machine) lookup(l *link, block int64) (data mask, end int64, known bool
 	return allData, end, !m.mapped(l) || l == m.src && m.mayGuess()
 }
 
-// mayGuess reports whether to read blocks that are not mapped yet. On a large
-// disk that beats waiting for a slow first answer, until a zero turns up.
+// mayGuess reports whether to read blocks that are not mapped yet. That beats
+// waiting for a slow first answer, until a zero turns up. A small disk is mapped
+// at once, and a long copy does not feel the wait.
 func (m *machine) mayGuess() bool {
 	e := &m.src.extents
-	return m.plan.Mode == Copy && !m.offload && !m.sawZeroes && e.everKnown == 0 && e.asking > 0 &&
-		m.job.Blocks().End >= minGuessBlocks && m.reached(e.firstAsked.Add(guessAfter))
+	blocks := m.job.Blocks().End
+	return m.plan.Mode == Copy && m.job.Pass == 1 && m.src.info.Medium == transport.Export &&
+		!m.sawZeroes && e.everKnown == 0 && e.asking > 0 &&
+		minGuessBlocks <= blocks && blocks <= maxGuessBlocks && m.reached(e.firstAsked.Add(guessAfter))
 }
 
 // scan keeps queries going, a bounded way ahead of the work.
