@@ -73,7 +73,7 @@ func TestWitnessesAreSpreadAndRecentUntilAClaimRetiresThem(t *testing.T) {
 				quarters[block*4/blocks]++
 			}
 		}
-		if count != MaxWitnesses || zero != 4 || recent < 8 || slices.Min(quarters[:]) == 0 {
+		if count != 32 || zero != 4 || recent < 8 || slices.Min(quarters[:]) == 0 {
 			t.Errorf("%d blocks: %d witnesses, %d zero, %d recent, and %v by quarter", blocks, count, zero, recent, quarters)
 		}
 		s.Apply(&Event{Kind: Claim, Span: Span{blocks / 2, blocks}})

@@ -17,9 +17,6 @@ type Witnesses struct {
 	zero   [4]Witness  // as spread, but of zero pages, for disks with little data
 }
 
-// MaxWitnesses bounds what Witnesses.All yields.
-const MaxWitnesses = 32
-
 // All yields each witness once.
 func (ws *Witnesses) All() iter.Seq[Witness] {
 	return func(yield func(Witness) bool) {
