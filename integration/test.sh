@@ -10,6 +10,7 @@ export PATH=$PATH:/usr/sbin:/sbin
 needs=(
 	/usr/include/stdio.h:libc6-dev
 	/usr/bin/time:time
+	/usr/lib/openssh/sftp-server:openssh-sftp-server
 	fio:fio
 	fish:fish
 	gcc:gcc
@@ -24,6 +25,7 @@ needs=(
 	nbdkit:nbdkit
 	parallel:parallel
 	qemu-nbd:qemu-utils
+	sshfs:sshfs
 	zsh:zsh
 )
 missing=()

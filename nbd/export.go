@@ -13,6 +13,7 @@ type Export struct {
 	PreferredBlock int64 // a power of two, at least MinBlock
 	MaxPayload     int64 // longest read or write: a multiple of MinBlock, at most 32 MiB
 	MaxSpan        int64 // longest request without a payload: a multiple of MinBlock
+	MaxZero        int64 // longest WRITE_ZEROES that is known to work: MaxPayload or MaxSpan
 
 	ReadOnly     bool
 	CanFlush     bool
@@ -21,6 +22,7 @@ type Export struct {
 	CanMultiConn bool
 	CanExtents   bool // the Allocation context was negotiated
 
+	fastZero   bool
 	structured bool // true also with Extended
 	Extended   bool
 
@@ -75,6 +77,7 @@ func (e *Export) describe(size uint64, flags uint16) error {
 	e.CanFlush = flags&flagFlush != 0
 	e.CanFUA = flags&flagFUA != 0
 	e.CanZero = flags&flagZeroes != 0
+	e.fastZero = flags&flagFastZero != 0
 	e.CanMultiConn = flags&flagMultiConn != 0
 	e.CanExtents = e.contexts[Allocation].active
 	e.MaxSpan = compactSpan

@@ -40,6 +40,7 @@ func Handshake(conn net.Conn, options Options) (net.Conn, Export, error) {
 	h.export = Export{MinBlock: 1, PreferredBlock: defaultPreferredBlock, MaxPayload: maxPayload}
 	err := h.run()
 	if err == nil {
+		h.export.MaxZero = h.export.longestZero()
 		return h.conn, h.export, nil
 	}
 	if h.haggling && (is[*RejectedError](err) || is[*BitmapError](err) || errors.Is(err, syscall.ESHUTDOWN)) {
@@ -101,27 +102,6 @@ func (h *handshake) oldstyle() error {
 		return err
 	}
 	return h.tryFlush()
-}
-
-// tryFlush finds out a server that, like nbdkit 1.32 with --oldstyle, refuses
-// every optional command that it advertises. With nothing written yet, the
-// refusal cannot stand for lost data.
-func (h *handshake) tryFlush() error {
-	e := &h.export
-	if err := h.write(e.AppendRequest(nil, Request{Command: CmdFlush})); err != nil {
-		return err
-	}
-	var b [simpleReplySize]byte
-	if err := h.read(b[:]); err != nil {
-		return err
-	}
-	if be.Uint32(b[:]) != magicSimpleReply || be.Uint64(b[8:]) != 0 {
-		return violation("%x in reply to a flush", b)
-	}
-	if code := be.Uint32(b[4:]); code == errInvalid || code == errNotSupported {
-		e.CanFlush, e.CanFUA, e.CanZero = false, false, false
-	}
-	return nil
 }
 
 // checkOptionless refuses what a server that takes no options cannot give.

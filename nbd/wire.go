@@ -50,6 +50,7 @@ const (
 	flagTrim      = 1 << 5
 	flagZeroes    = 1 << 6
 	flagMultiConn = 1 << 8
+	flagFastZero  = 1 << 11
 )
 
 type option uint32

@@ -133,7 +133,7 @@ func driveBoth(t *testing.T, engine string, words ...string) *driver {
 func (d *driver) submit(ops ...Op) {
 	for i := range ops {
 		op := &ops[i]
-		if op.Kind < Connect {
+		if op.Kind < Connect || op.Kind == Stat {
 			d.lastTag++
 			op.Tag, op.Length = d.lastTag, max(op.Length, int64(len(op.Buf)))
 			d.outstanding[op.Tag] = op.Side

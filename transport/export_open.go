@@ -105,7 +105,7 @@ func connectionsWanted(configured int, side Side, e nbd.Export) int {
 func exportInfo(e nbd.Export) Info {
 	return Info{
 		Medium: Export, Size: e.Size, Connections: 1,
-		MinBlock: e.MinBlock, PreferredBlock: e.PreferredBlock, MaxRequest: e.MaxPayload, MaxSpan: e.MaxSpan,
+		MinBlock: e.MinBlock, PreferredBlock: e.PreferredBlock, MaxRequest: e.MaxPayload, MaxSpan: e.MaxSpan, MaxZero: e.MaxZero,
 		ReadOnly: e.ReadOnly, CanFlush: e.CanFlush, CanFUA: e.CanFUA, CanZero: e.CanZero, CanExtents: e.CanExtents,
 	}
 }

@@ -46,6 +46,7 @@ type fileTask struct {
 	source  int  // Clone's own descriptor of the source
 	evict   []span
 	extents extentList
+	stamp   Stamp
 }
 
 func newFile(g *generation) *file {
@@ -85,7 +86,7 @@ func (t *fileTask) begin() {
 	f, op := t.file, &t.op
 	ring := f.gen.engine.ring
 	switch {
-	case op.Kind == Lock, op.Kind == Resize:
+	case op.Kind == Lock, op.Kind == Resize, op.Kind == Stat:
 		t.toWorker()
 	case f.missing && op.Kind != Flush:
 		t.complete(syscall.ENOENT)
@@ -169,6 +170,8 @@ func (t *fileTask) block() {
 		t.err = f.lock(op)
 	case Resize:
 		t.err = f.resize(op)
+	case Stat:
+		t.stamp, t.err = f.stat()
 	default:
 		t.err = syscall.ENOTSUP
 	}
@@ -218,7 +221,7 @@ func (f *file) endedAt(offset int64) error {
 
 var fileVerbs = [...]string{
 	Read: "read", Write: "write", Zero: "zero a range of", Flush: "flush", Allocation: "find the holes in",
-	Dirty: "find the changes in", Clone: "clone into", Lock: "lock", Resize: "set the size of",
+	Dirty: "find the changes in", Clone: "clone into", Lock: "lock", Resize: "set the size of", Stat: "examine",
 }
 
 func (t *fileTask) complete(err error) {
@@ -228,6 +231,8 @@ func (t *fileTask) complete(err error) {
 		c.Err = fmt.Errorf("cannot %s %s: %w", fileVerbs[t.op.Kind], f.name, errno)
 	} else if err == nil && t.op.Kind == Allocation {
 		c.Extents = t.extents.list
+	} else if err == nil && t.op.Kind == Stat {
+		c.Stamp = new(t.stamp)
 	}
 	f.gen.report(c)
 	f.running--

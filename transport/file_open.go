@@ -83,6 +83,14 @@ func (f *file) inspect() (Info, error) {
 	if err != nil {
 		return Info{}, err
 	}
+	// The stamp comes first, so that it is no newer than anything else we learn.
+	stamp, err := f.stampOf(f.fds.control)
+	if err != nil {
+		return Info{}, f.unusable(err)
+	}
+	if f.gen.side.name == Source && !f.device {
+		f.outwait(stamp.Modified)
+	}
 	size, err := f.size()
 	if err == nil {
 		err = f.openData()
@@ -91,7 +99,10 @@ func (f *file) inspect() (Info, error) {
 		return Info{}, f.unusable(err)
 	}
 	info := localInfo(File, size)
-	info.ID, info.ReadOnly = diskID(f.fds.control), !f.writable
+	info.ID, info.Stamp, info.ReadOnly = diskID(f.fds.control), stamp, !f.writable
+	if f.gen.side.name == Source {
+		info.Writer = otherWriter(f.fds.control)
+	}
 	if f.device {
 		locked, _ := unix.IoctlGetUint32(f.fds.control, unix.BLKROGET)
 		info.Medium, info.ReadOnly = Device, info.ReadOnly || locked != 0
@@ -204,9 +215,11 @@ func diskID(fd int) string {
 				device = loop.Rdevice
 			}
 		}
-		return fmt.Sprintf("device:%d", device)
+		return deviceID(device)
 	}
 	return ""
 }
+
+func deviceID(device uint64) string { return fmt.Sprintf("device:%d", device) }
 
 func inodeID(device, inode uint64) string { return fmt.Sprintf("inode:%d:%d", device, inode) }

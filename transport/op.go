@@ -24,7 +24,7 @@ func (s Side) String() string {
 // Kind says what an Op does.
 type Kind uint8
 
-// The operations. Connect, Drop and Release take only a Side.
+// The operations. Connect, Drop and Release take only a Side, and Stat a Tag too.
 const (
 	// Read fills Buf from Offset, at any alignment: a request is widened to the
 	// server's minimum block, clipped to the export, and the surplus discarded.
@@ -61,6 +61,11 @@ const (
 	// Release is Drop for an idle side that is no longer needed: it says
 	// goodbye to a server and shuts a subprocess down.
 	Release
+	// Stat asks for the present Stamp of a side whose Medium is File: that of the
+	// file which the path leads to now, or of the open one if it leads nowhere.
+	// It reflects the ops that completed before it was submitted. A destination's
+	// time is made durable first, which can take as long as a Flush.
+	Stat
 )
 
 // Flags modify an Op.
@@ -118,6 +123,8 @@ type Completion struct {
 	// most 16,384, and neighbours differ in Empty.
 	Extents []Extent
 	Info    *Info
+	// Stamp answers Stat. It points to a zero Stamp while the file is Missing.
+	Stamp *Stamp
 }
 
 // maxExtents bounds Completion.Extents.
@@ -142,6 +149,18 @@ const (
 	Null                 // discards writes
 )
 
+// Stamp tells one state of a regular file from another.
+type Stamp struct {
+	// ID is never empty, and outlasts a reboot, a remount and a rename. It is the
+	// same for all files on filesystems that number them anew (FUSE, SMB, FAT).
+	ID   string
+	Size int64
+	// Modified is in nanoseconds since 1970. A write to a source after Connected
+	// moves it. It is 0 for a destination on a network filesystem or FUSE, where
+	// it may move after the last write was flushed.
+	Modified int64
+}
+
 // Info describes one generation of an endpoint.
 type Info struct {
 	Medium Medium
@@ -150,12 +169,17 @@ type Info struct {
 	// ID is equal for two endpoints that are the same disk by different paths,
 	// and empty where that cannot be told.
 	ID      string
-	Missing bool // a destination file that Resize would create
+	Missing bool  // a destination file that Resize would create
+	Stamp   Stamp // zero for all but a File that is not Missing
+	// Writer is a clause for a warning, if something else can be seen to have a
+	// source file or device open for writing: "QEMU has it open for writing".
+	Writer string
 
 	MinBlock       int64 // a power of two up to 64 KiB; 1 for all but exports
 	PreferredBlock int64
 	MaxRequest     int64 // longest Read or Write
 	MaxSpan        int64 // longest Zero, Allocation or Dirty
+	MaxZero        int64 // longest Zero that is known to work; 0 means MaxSpan
 	// LocalWrite is the Write that a server on this machine takes fastest, since
 	// it stays in the CPU's cache. It is 0 for all but exports.
 	LocalWrite int64

@@ -144,3 +144,14 @@ func mounted(t *testing.T, mkfs ...string) (dir, device string) {
 	t.Cleanup(func() { run(t, "umount", "--lazy", dir) })
 	return dir, device
 }
+
+// sshfs mounts a folder through a local sftp-server, and returns the mount point.
+func sshfs(t *testing.T, far string) string {
+	needRoot(t)
+	dir, ssh := t.TempDir(), t.TempDir()+"/ssh"
+	check(os.WriteFile(ssh, []byte("exec /usr/lib/openssh/sftp-server\n"), 0o600))
+	background(t, exec.Command("sshfs", "-f", "-o", "ssh_command=sh "+ssh, "local:"+far, dir))
+	eventually(t, "sshfs mounts", func() bool { return exec.Command("mountpoint", "-q", dir).Run() == nil })
+	t.Cleanup(func() { run(t, "umount", "--lazy", dir) })
+	return dir
+}
