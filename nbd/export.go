@@ -19,6 +19,7 @@ type Export struct {
 	CanFlush     bool
 	CanFUA       bool
 	CanZero      bool
+	CanDF        bool // offered, and by no server known to get it wrong
 	CanMultiConn bool
 	CanExtents   bool // the Allocation context was negotiated
 
@@ -80,6 +81,7 @@ func (e *Export) describe(size uint64, flags uint16) error {
 	e.fastZero = flags&flagFastZero != 0
 	e.CanMultiConn = flags&flagMultiConn != 0
 	e.CanExtents = e.contexts[Allocation].active
+	e.CanDF = flags&flagDF != 0 && e.soundDF()
 	e.MaxSpan = compactSpan
 	if e.Extended {
 		e.MaxSpan = extendedSpan

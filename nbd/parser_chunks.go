@@ -66,7 +66,7 @@ func (p *Parser) parsePrefix(b []byte) error {
 		}
 		return p.startStatus(be.Uint32(b), 16)
 	}
-	return p.startError(be.Uint32(b), int(be.Uint16(b[4:])))
+	return p.startError(be.Uint32(b), be.Uint16(b[4:]))
 }
 
 // claim records that a chunk supplies these bytes of the export, and returns
@@ -170,7 +170,8 @@ func (c *call) addExtent(length, status uint64, limit int) {
 	c.mapped += e.Length
 }
 
-func (p *Parser) startError(code uint32, messageLength int) error {
+func (p *Parser) startError(code uint32, claimed uint16) error {
+	messageLength := p.errorTextLength(claimed)
 	switch tail := p.remaining - int64(messageLength); {
 	case code == 0:
 		return violation("an error chunk without an error")
@@ -198,7 +199,7 @@ func (p *Parser) feedErrorText(data []byte) int {
 
 func (p *Parser) endError() error {
 	if p.current.err == nil {
-		p.current.err = newReplyError(p.errorCode, p.message)
+		p.current.err = newReplyError(p.errorCode, errorText(p.message))
 	}
 	return p.endChunk()
 }

@@ -158,6 +158,8 @@ func TestErrorRepliesCarryErrnoAndKeepTheLink(t *testing.T) {
 		{simpleReply(statusCookie, 4242), syscall.EINVAL, ""},
 		{chunk(readCookie, 1, chunkError, u32(28), u16(5), "full\n"), syscall.ENOSPC, `"full\n"`},
 		{wire(chunk(readCookie, 0, chunkErrorOffset, u32(5), u16(1), "x", u64(104)), chunk(readCookie, 1, chunkData, u64(100), "abcd")), syscall.EIO, `"x"`},
+		{chunk(readCookie, 1, chunkError, u32(5), u16(12<<8), "Read failed\x00"), syscall.EIO, `"Read failed"`},
+		{chunk(readCookie, 1, chunkErrorOffset, u32(5), u16(1<<8), "x", u64(104)), syscall.EIO, `"x"`},
 		{chunk(readCookie, 1, chunkErrorBit+77, u32(1), u16(0), "more"), syscall.EPERM, ""},
 		{chunk(readCookie, 1, chunkError, u32(95), u16(9000), noise(9000)), syscall.ENOTSUP, `"...`},
 	} {

@@ -22,6 +22,7 @@ type CommandFlags uint16
 const (
 	FlagFUA    CommandFlags = 1 << 0
 	FlagNoHole CommandFlags = 1 << 1
+	FlagDF     CommandFlags = 1 << 2 // a read's data comes in one chunk; needs Export.CanDF
 
 	flagReqOne        CommandFlags = 1 << 3
 	flagPayloadLength CommandFlags = 1 << 5

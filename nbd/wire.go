@@ -49,6 +49,7 @@ const (
 	flagFUA       = 1 << 3
 	flagTrim      = 1 << 5
 	flagZeroes    = 1 << 6
+	flagDF        = 1 << 7
 	flagMultiConn = 1 << 8
 	flagFastZero  = 1 << 11
 )
