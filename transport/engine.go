@@ -57,6 +57,7 @@ type engine struct {
 	ring    *ring // nil where only goroutines do I/O
 	mail    *mailbox
 	sides   [2]side
+	spawns  spawnCounter
 	closed  bool
 
 	queue   []Op // submitted, and not yet started
@@ -191,7 +192,7 @@ func (e *engine) Close() error {
 	e.closed, e.queue = true, nil
 	for i := range e.sides {
 		if g := e.sides[i].current; g != nil {
-			g.end(errReleased)
+			g.leave(errReleased)
 		}
 	}
 	for e.sides[Source].current != nil || e.sides[Destination].current != nil {

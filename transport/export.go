@@ -2,6 +2,7 @@ package transport
 
 import (
 	"errors"
+	"slices"
 	"syscall"
 
 	"nbdcpy/nbd"
@@ -18,7 +19,10 @@ type export struct {
 	links   []*link
 	wanted  int // links, counting the first; falls to 1 as the others are dialled
 	flushes pool[flush]
-	polite  bool // it ended with a goodbye
+	polite  bool // it was released while idle, with a goodbye
+
+	fragments    fragmentation
+	shuttingDown bool // the server has answered ESHUTDOWN
 }
 
 // flush gathers the replies to one Flush from the links that it went down.
@@ -59,6 +63,7 @@ func (x *export) translate(op *Op) (p nbd.Pending, err error) {
 	switch op.Kind {
 	case Read:
 		p.Command, p.Buf, length, limit = nbd.CmdRead, op.Buf, int64(len(op.Buf)), e.MaxPayload
+		p.Flags = x.fragments.flags()
 	case Write:
 		p.Command, length, limit = nbd.CmdWrite, int64(len(op.Buf)), e.MaxPayload
 	case Zero:
@@ -118,6 +123,18 @@ func (r *request) keepExtents(extents []nbd.Extent, minBlock int64) {
 	}
 }
 
+// heard learns what a reply tells about the server.
+func (x *export) heard(r *request) {
+	if r.Flags&nbd.FlagDF != 0 {
+		x.fragments.answered(r.err)
+	}
+	x.shuttingDown = x.shuttingDown || errors.Is(r.err, syscall.ESHUTDOWN)
+}
+
+func (x *export) idle() bool {
+	return !slices.ContainsFunc(x.links, func(l *link) bool { return l.owed > 0 })
+}
+
 func (x *export) leastLoaded() *link {
 	best := x.links[0]
 	for _, l := range x.links[1:] {
@@ -148,6 +165,9 @@ func (x *export) flush(op *Op, p nbd.Pending) {
 }
 
 func (x *export) push() (owed bool) {
+	if f := x.gen.farewell; f != nil {
+		return x.pushFarewell(f)
+	}
 	for ; x.wanted > 1; x.wanted-- {
 		x.join()
 	}
@@ -173,22 +193,18 @@ func (x *export) health() Health {
 }
 
 func (x *export) interrupt(released bool) {
-	x.polite = released
-	for _, l := range x.links {
-		x.polite = x.polite && l.owed == 0
+	x.polite = released && x.idle() && x.gen.farewell == nil
+	if slices.ContainsFunc(x.links, func(l *link) bool { return l.reads > 0 }) {
+		x.fragments.cutShort(x.gen.cause)
 	}
 	for _, l := range x.links {
 		l.interrupt(x.polite)
-	}
-	// Only now that no link can send any more.
-	for _, l := range x.links {
-		l.recall()
 	}
 }
 
 func (x *export) close(cause error) error {
 	for _, l := range x.links {
-		l.close()
+		l.wire.close()
 	}
 	switch {
 	case x.server == nil:

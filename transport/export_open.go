@@ -18,8 +18,7 @@ const (
 	nearDestinationConnections = 1
 	farConnections             = 16
 
-	localCopyBytes = 256 << 10
-	localLoanBytes = 512 << 10
+	localWriteBytes = 256 << 10
 
 	// joinTimeout bounds the dial and handshake of each further connection.
 	joinTimeout = 5 * time.Second
@@ -36,7 +35,7 @@ func openExport(g *generation) (backend, Info, error) {
 	var first *link
 	s, err := x.target.connect(g.ctx)
 	if err == nil {
-		first, err = newLink(g, s)
+		first, err = newLink(x, s)
 	}
 	if err != nil {
 		if errors.Is(err, os.ErrDeadlineExceeded) && g.side.patience < maxPatience {
@@ -49,6 +48,7 @@ func openExport(g *generation) (backend, Info, error) {
 	}
 	g.side.served = true
 	x.links, x.offered, x.id = []*link{first}, s.export, s.id
+	x.fragments = newFragmentation(g.side, s.export)
 	if x.target.network == "tcp" { // the name may stand for several machines
 		x.target.address = s.socket.RemoteAddr().String()
 	}
@@ -57,9 +57,7 @@ func openExport(g *generation) (backend, Info, error) {
 
 	info := exportInfo(s.export)
 	info.Connections, info.RoundTrip, info.Engine = x.wanted, s.export.RoundTrip, engineName(s.ring(g))
-	if info.LocalWrite = localCopyBytes; first.lender != nil {
-		info.LocalWrite = localLoanBytes
-	}
+	info.LocalWrite = localWriteBytes
 	if x.server == nil {
 		info.ID = s.id
 	}
@@ -74,7 +72,8 @@ func (x *export) aim() (err error) {
 	t.options = nbd.Options{Export: endpoint.uri.Export, Allocation: true, Bitmap: g.bitmap()}
 	t.options.Writing = g.side.name == Destination && !g.engine.config.ReadOnlyDestination
 	if endpoint.IsCommand() {
-		if x.server, err = startSubprocess(endpoint.words, g.engine.config.Dir); err == nil {
+		g.engine.spawns.count(func() { x.server, err = startSubprocess(endpoint.words, g.engine.config.Dir) })
+		if err == nil {
 			t.network, t.address, t.name = "unix", descriptorPath(x.server.socket), x.server.name
 		}
 		return err
@@ -121,17 +120,19 @@ func (x *export) join() {
 		if err != nil {
 			return
 		}
-		if s.id != x.id || !s.export.CanMultiConn || exportInfo(s.export) != exportInfo(x.offered) {
+		if s.id != x.id || !s.export.CanMultiConn || s.export.CanDF != x.offered.CanDF || exportInfo(s.export) != exportInfo(x.offered) {
 			_ = s.socket.Close()
 			return
 		}
-		l, _ = newLink(g, s)
+		l, _ = newLink(x, s)
 	}, func() {
 		if l == nil {
 			return
 		}
 		if x.links = append(x.links, l); g.cause != nil {
 			l.interrupt(x.polite)
+		} else if g.farewell != nil {
+			l.stageGoodbye()
 		}
 	})
 }

@@ -20,6 +20,9 @@ type file struct {
 	// Lock and Resize run alone, so that they may change these.
 	missing bool
 	fds     descriptors
+	late    *lateErrors // nil where one sync reports all
+
+	changed bool // an op has set out to change the data
 
 	cache       pageCache
 	holes       holeFinder
@@ -27,7 +30,7 @@ type file struct {
 
 	waiting queue[Op]
 	running int
-	alone   bool // the running op is a Lock or Resize
+	alone   bool // the running op shares the file with no other
 	tasks   pool[fileTask]
 
 	calls   chan *call
@@ -68,7 +71,7 @@ func (f *file) start(op *Op) { f.waiting.push(*op) }
 func (f *file) push() bool {
 	for f.waiting.len() > 0 && f.running < fileDepth && !f.alone {
 		kind := f.waiting.all()[0].Kind
-		exclusive := kind == Lock || kind == Resize
+		exclusive := kind == Lock || kind == Resize || kind == Flush && f.late != nil
 		if exclusive && f.running > 0 {
 			break
 		}
@@ -77,10 +80,17 @@ func (f *file) push() bool {
 		t.extents.reset(t.op.Length)
 		f.running++
 		f.alone = exclusive
+		if kind.changesData() {
+			if f.changed = f.writable; f.late != nil {
+				f.late.changing()
+			}
+		}
 		t.begin()
 	}
 	return false
 }
+
+func (k Kind) changesData() bool { return k == Write || k == Zero || k == Clone }
 
 func (t *fileTask) begin() {
 	f, op := t.file, &t.op
@@ -102,7 +112,7 @@ func (t *fileTask) begin() {
 		t.beginClone()
 	case op.Kind == Zero && ring != nil && !f.device:
 		ring.sqe(&t.call).PrepFallocate(f.fds.buffered, zeroMode(op.Flags), op.Offset, op.Length)
-	case op.Kind == Flush && ring != nil:
+	case op.Kind == Flush && ring != nil && f.late == nil:
 		t.evict = f.cache.takeWritten()
 		ring.sqe(&t.call).PrepFdatasync(f.fds.buffered)
 	default:
@@ -157,7 +167,7 @@ func (t *fileTask) block() {
 	case Flush:
 		if t.evict == nil { // otherwise the ring has done the flush itself
 			t.evict = f.cache.takeWritten()
-			t.err = unix.Fdatasync(f.fds.buffered)
+			t.err = f.flush()
 		}
 		f.cache.evict(f.fds.buffered, t.evict...)
 		t.evict = nil
@@ -175,6 +185,13 @@ func (t *fileTask) block() {
 	default:
 		t.err = syscall.ENOTSUP
 	}
+}
+
+func (f *file) flush() error {
+	if f.late == nil {
+		return unix.Fdatasync(f.fds.buffered)
+	}
+	return f.late.flush(f.fds.direct, f.fds.buffered)
 }
 
 func (t *fileTask) returned() {
@@ -226,9 +243,12 @@ var fileVerbs = [...]string{
 
 func (t *fileTask) complete(err error) {
 	f := t.file
+	if f.late != nil && t.op.Kind.changesData() {
+		f.late.answered(err)
+	}
 	c := Completion{Tag: t.op.Tag, Err: err}
-	if errno, bare := err.(syscall.Errno); bare { //nolint:errorlint // a wrapped one has its sentence
-		c.Err = fmt.Errorf("cannot %s %s: %w", fileVerbs[t.op.Kind], f.name, errno)
+	if _, bare := err.(syscall.Errno); bare || errors.Is(err, errSwallowed) { //nolint:errorlint // a wrapped one has its sentence
+		c.Err = fmt.Errorf("cannot %s %s: %w", fileVerbs[t.op.Kind], f.name, err)
 	} else if err == nil && t.op.Kind == Allocation {
 		c.Extents = t.extents.list
 	} else if err == nil && t.op.Kind == Stat {
@@ -246,6 +266,8 @@ func (f *file) interrupt(bool) {}
 
 func (f *file) close(cause error) error {
 	close(f.calls)
-	f.fds.close()
+	if err := f.fds.close(); err != nil && f.changed {
+		return f.gen.failedToClose(err, cause)
+	}
 	return cause
 }

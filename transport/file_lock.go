@@ -112,7 +112,7 @@ func (f *file) create() (err error) {
 		}
 	}
 	if f.missing = err != nil; f.missing {
-		f.fds.close()
+		_ = f.fds.close() // nothing was written
 		f.fds = noDescriptors
 	}
 	return err

@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -30,12 +31,14 @@ type descriptors struct {
 
 var noDescriptors = descriptors{-1, -1, -1}
 
-func (d descriptors) close() {
+// close closes them all, and returns the first error.
+func (d descriptors) close() (first error) {
 	for _, fd := range []int{d.direct, d.buffered, d.control} {
 		if fd >= 0 {
-			_ = unix.Close(fd) // Flush is what reports a failure to store
+			first = cmp.Or(first, unix.Close(fd))
 		}
 	}
+	return first
 }
 
 func openFile(g *generation) (backend, Info, error) {
@@ -47,7 +50,7 @@ func openFile(g *generation) (backend, Info, error) {
 		}
 	}
 	if err != nil {
-		f.fds.close()
+		_ = f.fds.close() // nothing was written
 		return nil, Info{}, err
 	}
 	info.CanZero, info.CanExtents = f.writable, !f.device
@@ -64,6 +67,9 @@ func (f *file) inspect() (Info, error) {
 	var st unix.Stat_t
 	err := unix.Stat(f.path, &st)
 	switch kind := st.Mode & unix.S_IFMT; {
+	case errors.Is(err, unix.ENOENT) && f.writable && amongDevices(f.path):
+		// It would otherwise become a file that fills the memory.
+		return Info{}, markf(ErrUnusable, "there is no device %s: %w", f.name, unix.ENOENT)
 	case errors.Is(err, unix.ENOENT) && f.writable:
 		return f.inspectFolder()
 	case err != nil:
@@ -129,10 +135,6 @@ func (f *file) inspectFolder() (Info, error) {
 	if err != nil {
 		return Info{}, markf(ErrUnusable, "cannot create a file in %s: %w", printable(folder), err)
 	}
-	// A mistyped device would otherwise become a file that fills the memory.
-	if filepath.Clean(folder) == "/dev" || filepath.Clean(folder) == "/dev/mapper" {
-		return Info{}, markf(ErrUnusable, "there is no device %s: %w", f.name, unix.ENOENT)
-	}
 	f.missing = true
 	info := localInfo(File, 0)
 	info.CanOffload = offloads(fd)
@@ -175,6 +177,9 @@ func (f *file) claimDevice() (err error) {
 func (f *file) openData() (err error) {
 	if f.fds.buffered, err = f.reopen(0); err != nil {
 		return err
+	}
+	if fs := filesystemOf(f.fds.control); f.writable && !f.device && !fs.oneSyncTells() {
+		f.late = newLateErrors(f.gen.engine, fs)
 	}
 	if f.cache.attach(f.fds, f.device) {
 		f.fds.direct, _ = f.reopen(unix.O_DIRECT) // not every filesystem has it

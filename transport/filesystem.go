@@ -11,6 +11,7 @@ const (
 	lustreMagic   = 0x0bd00bd0
 	beegfsMagic   = 0x19830326
 	orangefsMagic = 0x20030528
+	zfsMagic      = 0x2fc12fc1
 	vboxsfMagic   = 0x786f4256
 )
 
@@ -22,8 +23,19 @@ func filesystemOf(fd int) filesystem {
 	return filesystem(fs.Type)
 }
 
-// remote reports whether another machine or process stores the files. It then
-// sets their times, and may have its say about a write only at a close.
+// oneSyncTells reports whether a sync of any descriptor of a file is known to
+// report every write that was lost.
+func (fs filesystem) oneSyncTells() bool {
+	switch fs {
+	case unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.BCACHEFS_SUPER_MAGIC, unix.F2FS_SUPER_MAGIC,
+		unix.TMPFS_MAGIC, unix.RAMFS_MAGIC, zfsMagic:
+		return true
+	}
+	return false
+}
+
+// remote reports whether another machine or process stores the files, and
+// so sets their times.
 func (fs filesystem) remote() bool {
 	switch fs {
 	case unix.NFS_SUPER_MAGIC, unix.CEPH_SUPER_MAGIC, unix.AFS_SUPER_MAGIC, unix.AFS_FS_MAGIC, unix.CODA_SUPER_MAGIC,

@@ -3,6 +3,7 @@ package transport
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 )
 
@@ -13,11 +14,12 @@ type side struct {
 	endpoint Endpoint
 	current  *generation // nil between Lost and Connect
 
-	patience time.Duration // the silence allowed in the next handshake
-	served   bool          // a handshake has succeeded
-	locks    []span        // taken by Lock, and again by each Connect
-	stream   streamPlace
-	unclean  error // how a subprocess failed to shut down
+	patience     time.Duration // the silence allowed in the next handshake
+	served       bool          // a handshake has succeeded
+	locks        []span        // taken by Lock, and again by each Connect
+	stream       streamPlace
+	unclean      error // how a subprocess failed to shut down, or a file to close
+	unfragmented bool  // reads are to carry DF, where the server offers it
 }
 
 // span is a range of bytes.
@@ -58,8 +60,9 @@ type generation struct {
 	early   []Op    // submitted before Connected
 	// pending counts outstanding calls. Lost waits for them, which is what
 	// gives the caller its buffers back.
-	pending int
-	cause   error // why the generation is ending
+	pending  int
+	cause    error     // why the generation is ending
+	farewell *farewell // set if it is to end once the server has been told
 }
 
 // call is a piece of work that the ring or a goroutine does for a generation.
@@ -119,8 +122,8 @@ func (e *engine) start(op *Op) {
 	case ending && g == nil:
 		e.emit(Completion{Event: Lost, Side: s.name, Err: cause})
 	case ending:
-		g.end(cause)
-	case g == nil || g.cause != nil:
+		g.leave(cause)
+	case g == nil || g.ending():
 		// The side's Lost stands for this op.
 	case g.backend == nil:
 		g.early = append(g.early, *op)
@@ -182,10 +185,16 @@ func (g *generation) bitmap() string {
 	return ""
 }
 
+// ending reports whether Lost will stand for all ops that are not Done.
+func (g *generation) ending() bool { return g.cause != nil || g.farewell != nil }
+
 // end begins to close the generation. The first cause is the one reported.
 func (g *generation) end(cause error) {
 	if g.cause != nil {
 		return
+	}
+	if g.farewell != nil {
+		cause = g.farewell.cause
 	}
 	g.cause = cause
 	g.pending++
@@ -217,7 +226,7 @@ func (g *generation) unhold() {
 // report emits a completion for one of the generation's ops, unless Lost will
 // stand for it. It copies the extents.
 func (g *generation) report(c Completion) {
-	if g.cause != nil {
+	if g.ending() {
 		return
 	}
 	e := g.engine
@@ -228,6 +237,13 @@ func (g *generation) report(c Completion) {
 	}
 	c.Side = g.side.name
 	e.emit(c)
+}
+
+// failedToClose keeps for Engine.Close the error of a descriptor that carried
+// writes, and returns the cause for Lost.
+func (g *generation) failedToClose(err, cause error) error {
+	g.side.unclean = fmt.Errorf("cannot close %s, which may lack what was written to it: %w", g.side.endpoint, reason(err))
+	return &markedError{g.side.unclean, cause}
 }
 
 // engineName is Info.Engine for an endpoint that does its I/O on r.

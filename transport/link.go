@@ -43,9 +43,9 @@ func (r *request) cost() int64 { return requestCost + int64(len(r.payload)+len(r
 // sent, and is answered; sending and receiving never wait for each other.
 type link struct {
 	gen    *generation
+	owner  *export
 	export nbd.Export
 	wire   wire
-	lender *lender // nil unless payloads can be lent
 	parser *nbd.Parser
 
 	slots  []*request
@@ -64,6 +64,7 @@ type link struct {
 	sending, receiving call
 	direct, staging    []byte
 	listening          bool
+	parted             bool // the server has hung up during a farewell
 
 	owed, load       int64 // unfinished requests, and their cost
 	reads, readBytes int64 // of those
@@ -72,19 +73,16 @@ type link struct {
 	watch            watch
 }
 
-func newLink(g *generation, s *session) (*link, error) {
+func newLink(x *export, s *session) (*link, error) {
+	g := x.gen
 	l := &link{
-		gen: g, export: s.export, parser: nbd.NewParser(s.export, maxExtents), serial: rand.Uint64(),
+		gen: g, owner: x, export: s.export, parser: nbd.NewParser(s.export, maxExtents), serial: rand.Uint64(),
 		headers: make([]byte, 0, maxBatchRequests*nbd.MaxRequestSize), staging: make([]byte, stagingBytes),
 	}
 	l.sending, l.receiving = call{owner: g, done: l.sent}, call{owner: g, done: l.received}
 	var err error
 	if r := s.ring(g); r != nil {
-		var w *ringWire
-		if w, err = newRingWire(r, s.socket, &l.counted); err == nil && g.side.name == Destination {
-			l.lender = newLender(g.engine.Buffers(), w.fd)
-		}
-		l.wire = w
+		l.wire, err = newRingWire(r, s.socket, &l.counted)
 	} else {
 		l.wire, err = newPortableWire(s, &l.sending, &l.receiving)
 	}
@@ -151,17 +149,19 @@ func (l *link) push() {
 	}
 }
 
-// failed ends the generation if c did not work, and reports whether it has ended.
+// failed ends the generation if c did not work, and reports whether the link is done for.
 func (l *link) failed(c *call) bool {
 	switch {
 	case l.gen.cause != nil:
 	case errors.Is(c.err, syscall.EINTR), errors.Is(c.err, syscall.EAGAIN):
+	case l.gen.farewell != nil: // the other links have theirs to finish
+		l.parted = l.parted || c.err != nil || c.n == 0
 	case c.err != nil:
 		l.gen.end(fmt.Errorf("the connection broke: %w", reason(c.err)))
 	case c.n == 0:
 		l.gen.end(errHungUp)
 	}
-	return l.gen.cause != nil
+	return l.gen.cause != nil || l.parted
 }
 
 // finish ends a request that is both wholly sent and answered.
@@ -187,22 +187,7 @@ func (l *link) finish(r *request) {
 func (l *link) interrupt(polite bool) {
 	var goodbye []byte
 	if polite {
-		goodbye = l.export.AppendRequest(nil, nbd.Request{Command: nbd.CmdDisconnect})
+		goodbye = l.goodbye()
 	}
 	l.wire.hangUp(goodbye)
-}
-
-// recall takes back what was lent for requests that will never be answered.
-func (l *link) recall() {
-	for _, r := range l.slots {
-		if l.lender != nil {
-			l.lender.recall(r.payload)
-		}
-	}
-}
-
-func (l *link) close() {
-	if l.wire.close(); l.lender != nil {
-		l.lender.close()
-	}
 }

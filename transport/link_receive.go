@@ -49,6 +49,7 @@ func (l *link) handle(reply *nbd.Reply, err error) {
 	}
 	r := l.slots[reply.Cookie&(1<<slotBits-1)]
 	r.answered, r.err = true, reply.Err
+	l.owner.heard(r)
 	if r.Command == nbd.CmdBlockStatus && r.err == nil {
 		r.keepExtents(reply.Extents, l.export.MinBlock)
 	}

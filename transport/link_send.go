@@ -20,12 +20,6 @@ func (l *link) send() {
 			break
 		}
 	}
-	if l.lender != nil {
-		if l.sending.n, l.sending.err = l.lender.send(l.offer); l.sending.n > 0 || l.sending.err != nil {
-			l.sent()
-			return
-		}
-	}
 	l.wire.send(&l.sending, l.offer)
 }
 

@@ -10,9 +10,9 @@ import (
 
 // mount is a line of /proc/self/mountinfo.
 type mount struct {
-	device        uint64
-	point, source string
-	writable      bool // the filesystem is, whether or not through this mount
+	device              uint64
+	point, kind, source string
+	writable            bool // the filesystem is, whether or not through this mount
 }
 
 var mountEscapes = strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
@@ -26,7 +26,7 @@ func mounts() (all []mount) {
 		if len(place) >= 5 && len(fs) >= 3 {
 			all = append(all, mount{
 				device: parseDevice(place[2]), point: mountEscapes.Replace(place[4]),
-				source: mountEscapes.Replace(fs[1]), writable: strings.HasPrefix(fs[2], "rw"),
+				kind: fs[0], source: mountEscapes.Replace(fs[1]), writable: strings.HasPrefix(fs[2], "rw"),
 			})
 		}
 	}

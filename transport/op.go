@@ -28,14 +28,17 @@ type Kind uint8
 const (
 	// Read fills Buf from Offset, at any alignment: a request is widened to the
 	// server's minimum block, clipped to the export, and the surplus discarded.
-	// The caller keeps the widened request within Info.MaxRequest.
+	// The caller keeps the widened request within Info.MaxRequest. A server may
+	// still answer one of more than 64 KiB with EOVERFLOW.
 	Read Kind = iota
 	// Write stores Buf at Offset. The caller aligns it to Info.MinBlock.
 	Write
 	// Zero makes Length bytes at Offset read as zeroes, or fails with ENOTSUP.
 	Zero
 	// Flush makes durable every write that completed before it was submitted.
-	// It goes down each connection that carried one, and at least one.
+	// It goes down each connection that carried one, and at least one. Where a
+	// filesystem may answer one write with another's error, a failed Write, Zero
+	// or Clone fails the next Flush too.
 	Flush
 	// Allocation asks which of Length bytes at Offset are zero. Any alignment.
 	Allocation
@@ -55,7 +58,8 @@ const (
 	Resize
 	// Connect starts a generation. It ends in Connected or Lost.
 	Connect
-	// Drop ends the generation, or the attempt to connect, abortively. It
+	// Drop ends the generation, or the attempt to connect, abortively. A server
+	// that has answered ESHUTDOWN is first given a second to take a goodbye. It
 	// always ends in Lost, unless a Lost is already on its way.
 	Drop
 	// Release is Drop for an idle side that is no longer needed: it says
@@ -221,6 +225,7 @@ type Engine interface {
 	Health(side Side) Health
 	Wake()
 	// Close releases idle sides, drops busy ones, and frees the buffers. Its
-	// error is that of a subprocess which did not shut down cleanly.
+	// error is that of a subprocess which did not shut down cleanly, or of a
+	// file that was written and failed to close.
 	Close() error
 }

@@ -32,11 +32,11 @@ type streamPlace struct {
 // abandons it, after which it touches neither an op's buffer nor the engine.
 type stream struct {
 	local
-	file     *os.File
-	syncable bool
-	ops      queue[Op]
-	calls    chan *call
-	busy     bool
+	file  *os.File
+	late  *lateErrors // nil unless it leads to a file or a device
+	ops   queue[Op]
+	calls chan *call
+	busy  bool
 
 	// While busy, these belong to the goroutine.
 	call  call
@@ -66,8 +66,11 @@ func openStream(g *generation) (backend, Info, error) {
 	info.ID = diskID(fd)
 	_, _ = unix.FcntlInt(uintptr(fd), unix.F_SETPIPE_SZ, streamChunkBytes) // fewer wake-ups, where it is a pipe
 	s := &stream{
-		local: local{g}, file: os.NewFile(uintptr(fd), "stream"), syncable: info.ID != "",
+		local: local{g}, file: os.NewFile(uintptr(fd), "stream"),
 		calls: make(chan *call, 1), chunk: make([]byte, streamChunkBytes), offset: g.side.stream.offset,
+	}
+	if info.ID != "" {
+		s.late = newLateErrors(g.engine, filesystemOf(fd))
 	}
 	s.call = call{owner: g, done: s.done}
 	go s.serve()
@@ -150,8 +153,8 @@ func (s *stream) perform() error {
 		return streamError("write", s.write(op.Buf))
 	case op.Kind == Read && reading, op.Kind == Write && !reading:
 		return markf(syscall.ESPIPE, "the stream is at byte %d, and cannot go to byte %d", s.offset, op.Offset)
-	case op.Kind == Flush && s.syncable && !reading:
-		return streamError("flush", s.file.Sync())
+	case op.Kind == Flush && s.late != nil && !reading:
+		return streamError("flush", s.flush())
 	case op.Kind == Flush, op.Kind == Lock:
 		return nil
 	}
@@ -190,7 +193,22 @@ func (s *stream) read(offset int64, buf []byte) error {
 	return nil
 }
 
+// flush holds on to the descriptor, which a Drop may close meanwhile.
+func (s *stream) flush() error {
+	raw, err := s.file.SyscallConn()
+	if err != nil {
+		return err
+	}
+	if closed := raw.Control(func(fd uintptr) { err = s.late.flush(int(fd)) }); closed != nil {
+		return closed
+	}
+	return err
+}
+
 func (s *stream) write(buf []byte) error {
+	if s.late != nil {
+		s.late.changing()
+	}
 	for len(buf) > 0 {
 		var n int
 		if !s.attached(func() { n = copy(s.chunk, buf) }) {
@@ -218,6 +236,8 @@ func (s *stream) interrupt(bool) {
 
 func (s *stream) close(cause error) error {
 	close(s.calls)
-	_ = s.file.Close() // Flush is what reports a failure to store
+	if err := s.file.Close(); err != nil && s.gen.side.name == Destination {
+		return s.gen.failedToClose(err, cause)
+	}
 	return cause
 }

@@ -32,7 +32,10 @@ const (
 	IsZero = 2
 )
 
-const flagFUA = 1
+const (
+	flagFUA = 1
+	flagDF  = 4
+)
 
 // Extent is one entry of a block-status reply.
 type Extent struct {
@@ -55,7 +58,7 @@ type Request struct {
 func (r *Request) offered() bool {
 	can := r.session.server.config.Flags
 	switch {
-	case r.flags&flagFUA != 0 && can&CanFUA == 0:
+	case r.flags&flagFUA != 0 && can&CanFUA == 0, r.Unfragmented() && (can&CanDF == 0 || r.Command != Read):
 		return false
 	case r.Command == Flush:
 		return can&CanFlush != 0
@@ -99,6 +102,12 @@ func (r *Request) Obey() {
 
 // Server is the one that got the request.
 func (r *Request) Server() *Server { return r.session.server }
+
+// Unfragmented reports whether the request has the DF flag.
+func (r *Request) Unfragmented() bool { return r.flags&flagDF != 0 }
+
+// HangUp closes the request's connection.
+func (r *Request) HangUp() { _ = r.session.conn.Close() }
 
 // Stored returns the export's bytes in the request's range.
 func (r *Request) Stored() []byte { return r.session.server.read(r.Offset, r.Length) }

@@ -15,6 +15,7 @@ const (
 	CanFlush     = 1 << 2
 	CanFUA       = 1 << 3
 	CanZero      = 1 << 6
+	CanDF        = 1 << 7
 	CanMultiConn = 1 << 8
 )
 
@@ -26,6 +27,8 @@ type Config struct {
 	Oldstyle bool
 	// Antique refuses every option but NBD_OPT_EXPORT_NAME.
 	Antique bool
+	// Mapless has structured replies without base:allocation.
+	Mapless bool
 	// Extended accepts extended headers.
 	Extended bool
 	// Greeting, if set, is sent in place of the whole handshake.

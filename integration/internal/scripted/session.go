@@ -126,7 +126,7 @@ func (s *session) negotiate() bool {
 		s.structured = true
 	case option == optExtended && config.Extended:
 		s.structured, s.extended = true, true
-	case option == optSetContext && bytes.Contains(data, []byte("base:allocation")):
+	case option == optSetContext && !config.Mapless && bytes.Contains(data, []byte("base:allocation")):
 		reply(repContext, Wire{}.U32(contextID).Bytes([]byte("base:allocation")))
 	default:
 		reply(repUnsupported, nil)

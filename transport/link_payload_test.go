@@ -2,10 +2,49 @@ package transport
 
 import (
 	"io"
+	"net"
+	"os"
 	"slices"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
+
+// A server may move a payload's pages into a pipe, answer, and read them later.
+func TestAnAnsweredWriteKeepsItsBytesWhenItsBufferIsUsedAgain(t *testing.T) {
+	bothEngines(t, func(t *testing.T, engine string) {
+		const size = 128 << 10
+		out, in, err := os.Pipe()
+		check(err)
+		defer out.Close()
+		must(unix.FcntlInt(in.Fd(), unix.F_SETPIPE_SZ, mib))
+		d := driveBoth(t, engine, scripted(t, "unix", func(p peer) {
+			defer in.Close()
+			p.greet(size)
+			r, _ := p.request()
+			left := size
+			check(must(p.Conn.(*net.UnixConn).SyscallConn()).Read(func(socket uintptr) bool {
+				for left > 0 {
+					n, err := unix.Splice(int(socket), nil, int(in.Fd()), nil, left, 0)
+					if err != nil || n == 0 {
+						return err == nil
+					}
+					left -= int(n)
+				}
+				return true
+			}))
+			p.reply(r.Cookie, 0)
+			p.answer(succeed)
+		}))
+		d.connect(Destination)
+		buf, want := d.Buffers()[:size], noise(1, size)
+		copy(buf, want)
+		d.do(write(0, buf))
+		clear(buf)
+		wantBytes(t, must(io.ReadAll(io.LimitReader(out, size))), want)
+	})
+}
 
 // A server may read a write from a Unix socket long after we have hung up.
 func TestALateWriteKeepsItsBytesWhenItsBufferIsUsedAgain(t *testing.T) {
@@ -26,9 +65,6 @@ func TestALateWriteKeepsItsBytesWhenItsBufferIsUsedAgain(t *testing.T) {
 	d.submit(write(0, buf))
 	d.turn(10 * time.Millisecond)
 	<-arrived
-	if l := d.Engine.(*engine).sides[Destination].live().(*export).links[0]; l.lender == nil {
-		t.Fatal("the payload was not lent")
-	}
 	_ = d.lose(Drop, Destination)
 	wantBytes(t, buf, want)
 	clear(buf)
@@ -39,7 +75,7 @@ func TestALateWriteKeepsItsBytesWhenItsBufferIsUsedAgain(t *testing.T) {
 	}
 }
 
-func TestLentAndCopiedPayloadsArriveWholeThroughAFullSocket(t *testing.T) {
+func TestPayloadsArriveWholeThroughAFullSocket(t *testing.T) {
 	const size = 24 << 20
 	stored := make(chan []byte, 1)
 	uri := scripted(t, "unix", func(p peer) {
