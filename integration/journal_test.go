@@ -47,7 +47,7 @@ func TestAnUnreadableJournalIsRefusedAndRestartReplacesIt(t *testing.T) {
 			return "damaged"
 		},
 		"newer format": func(b *testbed.Bed) string {
-			b.Must(os.WriteFile(filepath.Join(b.Journal, "nbdcpy.format-2"), nil, 0o600))
+			b.Must(os.WriteFile(filepath.Join(b.Journal, "nbdcpy.format-3"), nil, 0o600))
 			return "newer"
 		},
 	} {

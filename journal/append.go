@@ -13,6 +13,7 @@ const (
 	keyBad       = 'b' // + end of a run of bytes
 	keyHistory   = 'h' // + number of a note, modulo maxNotes
 	keyJob       = 'j'
+	keyCourse    = 'k'
 	keyMarks     = 'm' // + end of a run of blocks
 	keyCommits   = 'n'
 	keySummary   = 'r'
@@ -38,7 +39,11 @@ func (s *Store) Append(events []Event) error {
 		return s.failure(nil)
 	}
 	s.batch.Reset()
-	var seen [Remark + 1]bool
+	var seen [Steer + 1]bool
+	if s.inferred && s.folder.format < format {
+		s.fuse.blow(s.folder.upgrade())
+	}
+	seen[Steer], s.inferred = s.inferred, false
 	for i := range events {
 		e := &events[i]
 		seen[e.Kind] = true
@@ -51,6 +56,10 @@ func (s *Store) Append(events []Event) error {
 	if seen[Define] {
 		s.out.job(&s.state.Job)
 		s.set(keyJob)
+	}
+	if seen[Steer] {
+		s.out.course(&s.state.Course)
+		s.set(keyCourse)
 	}
 	if seen[Tally] {
 		s.out.summary(&s.state.Summary)
@@ -69,7 +78,7 @@ func (s *Store) Append(events []Event) error {
 	writeTouched(s, keyVerdicts, &s.state.Verdicts, (*codec).verdict)
 	writeTouched(s, keyBad, &s.state.Bad, (*codec).errno)
 	s.writeSums()
-	s.commit(seen != [Remark + 1]bool{Transition: true})
+	s.commit(seen != [Steer + 1]bool{Transition: true})
 	if seen[Define] {
 		s.defined.Store(true)
 		s.unsynced.Store(true) // a Sync may have come between, and not published
@@ -111,6 +120,10 @@ func (s *Store) record(e *Event) error {
 			return err
 		}
 		return s.sums.put(e.Span.Start, e.Sums)
+	case Steer:
+		if e.Course.Kind == Served {
+			s.strict.Store(true)
+		}
 	case Remark:
 		fixed(&s.out, &s.nextNote, 8)
 		note := e.Note.clipped()

@@ -16,6 +16,7 @@ type codec struct {
 	buf     []byte
 	reading bool
 	bad     bool
+	tooNew  bool // the record has a field or a value from a later version
 }
 
 func reader(buf []byte) codec { return codec{buf: buf, reading: true} }
@@ -121,7 +122,7 @@ func (c *codec) mark(m *Mark) {
 
 func (c *codec) verdict(v *Verdict) {
 	fixed(c, v, 1)
-	c.require(*v == Sound || *v == Damaged)
+	c.require(Unchecked < *v && *v <= Diverged)
 }
 
 func (c *codec) errno(e *syscall.Errno) {
@@ -168,11 +169,15 @@ func (c *codec) disk(d *Disk) {
 	c.strings(&d.Name)
 	c.int64s(&d.Size, &d.Offset)
 	c.require(d.Size >= -1 && d.Offset >= 0)
-	if n := c.count(len(d.Words)); c.reading {
-		d.Words = make([]string, n)
+	c.words(&d.Words)
+}
+
+func (c *codec) words(words *[]string) {
+	if n := c.count(len(*words)); c.reading && n > 0 {
+		*words = make([]string, n)
 	}
-	for i := range d.Words {
-		c.strings(&d.Words[i])
+	for i := range *words {
+		c.strings(&(*words)[i])
 	}
 }
 
@@ -201,7 +206,10 @@ func (c *codec) summary(s *Summary) {
 }
 
 func (c *codec) witnesses(ws *Witnesses) {
-	for _, group := range ws.groups() {
+	for n, group := range ws.groups() {
+		if n == format1Groups && c.reading && len(c.buf) == 0 {
+			return
+		}
 		for i := range group {
 			c.span(&group[i].Bytes)
 			c.sum(&group[i].Sum)

@@ -25,7 +25,7 @@ const (
 	// Own says that a client may write Span, which must be confirmed. It stays
 	// so, as Foreign, and the source is never copied over it.
 	Own
-	// Attest offers a Witness in a confirmed block.
+	// Attest offers a Witness in a confirmed block, which may have Changed.
 	Attest
 	// Unreadable records the Errno of the source's bytes in Span; zero clears it.
 	Unreadable
@@ -35,6 +35,8 @@ const (
 	Tally
 	// Remark adds a Note to the history.
 	Remark
+	// Steer replaces the Course.
+	Steer
 )
 
 // Event is one change to a job's State.
@@ -50,6 +52,9 @@ type Event struct {
 	Job     *Job
 	Summary *Summary
 	Note    *Note
+	Course  *Course
+	// Changed says that a pass wrote over what an earlier one had confirmed.
+	Changed bool
 }
 
 // Stage is how far an unconfirmed block has come.
@@ -94,7 +99,8 @@ type Verdict uint8
 const (
 	Unchecked Verdict = iota
 	Sound
-	Damaged
+	Damaged  // the destination no longer holds what was copied
+	Diverged // it differs from a source that no longer holds what was copied
 )
 
 // Sum is an XXH3-128 checksum. The zero Sum stands for bytes that are all zero.
@@ -107,7 +113,8 @@ type Summary struct {
 	Links [2]Link
 	// Volatile is set once a destination has offered neither FLUSH nor FUA.
 	Volatile bool
-	// Verifying names the kind of verification that is unfinished, if one is.
+	// Verifying names the kind of verification that has begun and is unfinished.
+	// It is for show: Course.Check says how to go on.
 	Verifying string
 	// Error is why the last run failed.
 	Error string

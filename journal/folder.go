@@ -15,7 +15,7 @@ import (
 )
 
 // format is the version that this code writes, and the newest that it reads.
-const format = 1
+const format = 2
 
 // The names in a journal's folder. The format file is empty, and appears once
 // the job's record is durable: a folder without one holds no job.
@@ -128,6 +128,11 @@ func (f *Folder) publish(failed func() error) error {
 	if err := cmp.Or(append(errs, failed())...); err != nil {
 		return err
 	}
+	return f.mark()
+}
+
+// mark makes the folder hold a job of the present format, durably.
+func (f *Folder) mark() error {
 	file, err := f.fs.Create(f.path(formatName(format)), vfs.WriteCategoryUnspecified)
 	if err != nil {
 		return err
@@ -156,7 +161,13 @@ func (f *Folder) is(name string, kind fs.FileMode) bool {
 }
 
 // removeJob deletes the format file first, so that a crash leaves no half job.
+// An upgrade that was cut short leaves two, of which the older goes first.
 func (f *Folder) removeJob() error {
+	if f.format == format {
+		if err := unlessAbsent(f.fs.Remove(f.path(formatName(format - 1)))); err != nil {
+			return err
+		}
+	}
 	for f.HasJob() {
 		if err := cmp.Or(f.fs.Remove(f.path(formatName(f.format))), f.syncDir(f.dir), f.findFormat()); err != nil {
 			return err

@@ -46,7 +46,7 @@ func acquire(t *testing.T, dir string, create bool) *Folder {
 
 func TestANewerFormatIsRefusedUntouched(t *testing.T) {
 	dir := jobIn(t)
-	must(t, os.Rename(filepath.Join(dir, "nbdcpy.format-1"), filepath.Join(dir, "nbdcpy.format-2")))
+	must(t, os.Rename(filepath.Join(dir, "nbdcpy.format-2"), filepath.Join(dir, "nbdcpy.format-3")))
 	before := tree(t, dir, true)
 	wantError(t, lookAt(dir), ErrTooNew)
 	_, err := acquire(t, dir, false).Open()

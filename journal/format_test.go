@@ -13,9 +13,9 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-// pinned holds a record of each kind in format 1. Journals on users' disks
-// depend on these bytes: a change needs a new format.
-var pinned = map[string]string{
+// format1 holds a record of each kind in that format. Journals on users' disks
+// depend on these bytes.
+var format1 = map[string]string{
 	"b\x00\x00\x00\x00\x00\x40\x10\x00": "0000000000001000 00000005",
 	"h\x00\x00\x00\x00\x00\x00\x00\x00": "0000000000000000 000000003b9aca02 00000001 74 00000001 73 00000001 78",
 	"j": "00000002 6964 00000002 2f64 00000001 6d 000000003b9aca02 0000000020000000 0000000000100000 00000001 00 01 01 00" +
@@ -36,6 +36,19 @@ var pinned = map[string]string{
 	"x\x00\x00\x00\x00\x00\x00\x00\x01": "02 000000000000000a 000000000000000b",
 }
 
+// pinned is the same for format 2. A change, other than a new field of the
+// course, needs a new format.
+var pinned = func() map[string]string {
+	records := maps.Clone(format1)
+	witness := "0000000000100000 0000000000101000 0000000000000008 0000000000000009"
+	records["w"] += witness + strings.Repeat("00", 7*32)
+	records["k"] = "01 02" + "01 00000008 000000003b9aca02" +
+		"02 00000023 01 00 00 00000001 62 00000001 64 00000001 6e 00000001 00000001 77 00000000 00000000" +
+		"03 0000001b 01 01 01" + strings.Repeat("00000000", 6) + "04 00000001 01" + "05 00000001 01" +
+		"06 00000015 00000001 69 0000000000000002 0000000000000003" + "08 00000001 01"
+	return records
+}()
+
 func unhex(t testing.TB, text string) []byte {
 	data, err := hex.DecodeString(strings.ReplaceAll(text, " ", ""))
 	must(t, err)
@@ -54,10 +67,16 @@ func TestTheFormatIsPinned(t *testing.T) {
 		{Kind: Confirm, Span: Span{257, 259}, Content: Summed, Sums: []Sum{{}, {10, 11}}},
 		{Kind: Own, Span: Span{0, 1}},
 		{Kind: Transition, Span: Span{2, 3}, Stage: Written},
-		{Kind: Attest, Witness: Witness{Span{BlockSize, BlockSize + 4096}, Sum{8, 9}}},
+		{Kind: Attest, Witness: Witness{Span{BlockSize, BlockSize + 4096}, Sum{8, 9}}, Changed: true},
 		{Kind: Unreadable, Span: Span{4 * BlockSize, 4*BlockSize + 4096}, Errno: syscall.EIO},
 		{Kind: Check, Span: Span{1, 2}, Verdict: Damaged},
 		{Kind: Tally, Summary: &Summary{1, 2, 3, 4, [2]Link{{"u", 5, 6}}, true, "v", "e", false}},
+		{Kind: Steer, Course: &Course{
+			Kind: Served, Stage: Copied, Completed: time.Unix(1, 2),
+			Sync:  Order{Asked: true, Disks: [2]Disk{{Name: "n", Words: []string{"w"}}}, Dir: "d", Bitmap: "b"},
+			Check: Order{Asked: true, Compare: true, Repair: true}, ThenVerify: true, AllowChanges: true,
+			Stamps: [2]Stamp{{"i", 2, 3}}, Used: true,
+		}},
 		{Kind: Remark, Note: &Note{time.Unix(1, 2), "t", "s", "x"}},
 	})
 	commit(t, s, []Event{{Kind: Transition, Span: Span{3, 5}, Stage: Reading}})
@@ -73,7 +92,7 @@ func TestTheFormatIsPinned(t *testing.T) {
 	if records != len(pinned) {
 		t.Errorf("%d records, want %d", records, len(pinned))
 	}
-	for _, path := range []string{"nbdcpy.format-1", "nbdcpy.pebble/SEAL", "nbdcpy.pebble/marker.format-version.000001.020"} {
+	for _, path := range []string{"nbdcpy.format-2", "nbdcpy.pebble/SEAL", "nbdcpy.pebble/marker.format-version.000001.020"} {
 		_, err := mem.Stat(memDir + "/" + path)
 		must(t, err)
 	}

@@ -113,7 +113,7 @@ func (m *model) apply(events []Event) {
 // describe spells out a state, without the help of the codec.
 func describe(s *State, sums *[modelBlocks]Sum) string {
 	var b strings.Builder
-	fmt.Fprintln(&b, s.Job, s.Summary, s.Witnesses, s.History, s.confirmedBlocks)
+	fmt.Fprintln(&b, s.Job, s.Course, s.Summary, s.Witnesses, s.History, s.confirmedBlocks)
 	fmt.Fprintln(&b, runsOf(&s.Marks), runsOf(&s.Verdicts), runsOf(&s.Bad), runsOf(&s.stages))
 	for block, sum := range sums {
 		if sum != (Sum{}) {
@@ -161,12 +161,13 @@ func reread(filesystem vfs.FS, mode access) (string, error) {
 // randomBatch returns events of the given kinds, or of any, and applies them to m.
 func (m *model) randomBatch(r *rand.Rand, kinds ...Kind) []Event {
 	if m.state.Job.Pass == 0 {
-		m.apply(define(modelBlocks))
-		return define(modelBlocks)
+		first := append(define(modelBlocks), Event{Kind: Steer, Course: &Course{}})
+		m.apply(first)
+		return first
 	}
 	var batch []Event
 	for range 1 + r.IntN(4) {
-		kind := Kind(1 + r.IntN(int(Remark)))
+		kind := Kind(1 + r.IntN(int(Steer)))
 		if len(kinds) > 0 {
 			kind = kinds[r.IntN(len(kinds))]
 		}
@@ -195,12 +196,19 @@ func randomEvent(r *rand.Rand, kind Kind, job Job) Event {
 		}
 	case Attest:
 		e.Witness = Witness{Span{start * BlockSize, start*BlockSize + 4096}, Sum{Lo: r.Uint64N(4)}}
+		e.Changed = r.IntN(2) == 0
 	case Unreadable:
 		e.Span, e.Errno = job.Bytes(e.Span), syscall.Errno(r.IntN(3))
 	case Check:
-		e.Verdict = Verdict(r.IntN(3))
+		e.Verdict = Verdict(r.IntN(4))
 	case Tally:
 		e.Summary = &Summary{ReadBytes: r.Int64(), Volatile: r.IntN(2) == 0, Error: fmt.Sprint(start), Links: [2]Link{{"uring", 2, start}}}
+	case Steer:
+		e.Course = &Course{Stage: JobStage(r.IntN(3)), Used: r.IntN(2) == 0, Check: Order{Asked: r.IntN(2) == 0}}
+		if r.IntN(2) == 0 {
+			e.Course.Sync = Order{Asked: true, Disks: [2]Disk{{Name: "n", Words: []string{"w"}}}, Bitmap: fmt.Sprint(start)}
+			e.Course.Stamps[1] = Stamp{"id", start, r.Int64()}
+		}
 	case Remark:
 		e.Note = &Note{Time: time.Unix(start+1, 0), Topic: "warning", Text: fmt.Sprint(r.Int())}
 	default:

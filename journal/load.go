@@ -28,7 +28,10 @@ func (s *Store) load() (err error) {
 		return err
 	}
 	s.commits.Store(l.commits.last)
-	s.strict.Store(l.served)
+	if s.inferred = !l.steered; s.inferred {
+		s.state.Course = inferCourse(s.state)
+	}
+	s.strict.Store(l.served || s.state.Course.Kind == Served)
 	s.firstTurn, s.nextTurn, s.nextNote = l.firstTurn, l.nextTurn, l.nextNote
 	return nil
 }
@@ -41,6 +44,7 @@ type loader struct {
 	firstTurn, nextTurn, nextNote uint64
 	commits                       commits
 	served                        bool  // a client has written
+	steered                       bool  // the Course is stored
 	prefix                        byte  // of the last record
 	end                           int64 // of the last run with that prefix
 
@@ -70,6 +74,9 @@ func (l *loader) record(key, value []byte) error {
 	switch key[0] {
 	case keyJob:
 		c.job(&state.Job)
+	case keyCourse:
+		c.course(&state.Course)
+		l.steered = true
 	case keyCommits:
 		c.commits(&l.commits)
 	case keySummary:
@@ -114,6 +121,9 @@ func (l *loader) record(key, value []byte) error {
 	}
 	if !c.exhausted() {
 		return fmt.Errorf("malformed record under key %x", key)
+	}
+	if c.tooNew {
+		return fmt.Errorf("%w under key %x", errUnknownField, key)
 	}
 	return nil
 }

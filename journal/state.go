@@ -16,6 +16,7 @@ const (
 // State is the fold of a job's events. Change it only through Apply.
 type State struct {
 	Job       Job
+	Course    Course
 	Summary   Summary
 	Marks     RangeMap[Mark]          // by block
 	Verdicts  RangeMap[Verdict]       // by block
@@ -58,13 +59,15 @@ func (s *State) Apply(e *Event) {
 		}
 		s.settle(e.Span)
 	case Attest:
-		s.Witnesses.offer(e.Witness)
+		s.Witnesses.offer(e.Witness, e.Changed)
 	case Unreadable:
 		s.Bad.Set(e.Span, e.Errno)
 	case Check:
 		s.Verdicts.Set(e.Span, e.Verdict)
 	case Tally:
 		s.Summary = *e.Summary
+	case Steer:
+		s.Course = *e.Course
 	case Remark:
 		s.History = append(s.History[max(0, len(s.History)+1-maxNotes):], e.Note.clipped())
 	}
@@ -182,8 +185,13 @@ func (s *State) Inflight() iter.Seq2[Span, Stage] {
 func (s *State) DamagedRanges() []Span {
 	var ranges []Span
 	for span, verdict := range s.Verdicts.All() {
-		if verdict == Damaged {
-			ranges = append(ranges, s.Job.Bytes(span))
+		bytes, last := s.Job.Bytes(span), len(ranges)-1
+		switch {
+		case verdict == Sound:
+		case last >= 0 && ranges[last].End == bytes.Start:
+			ranges[last].End = bytes.End
+		default:
+			ranges = append(ranges, bytes)
 		}
 	}
 	return ranges

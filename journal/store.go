@@ -2,6 +2,7 @@ package journal
 
 import (
 	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
 
@@ -17,6 +18,9 @@ type Store struct {
 	db     *pebble.DB
 	state  *State
 	sums   sumPages
+	// inferred is set while the Course is not stored. The first Append stores it,
+	// so a journal that is only read keeps its format.
+	inferred bool
 
 	batch *pebble.Batch
 	key   []byte
@@ -109,6 +113,8 @@ func (s *Store) failure(err error) error {
 		return storageFailure(s.folder.dir, blown)
 	case blown != nil:
 		return damaged(s.folder.dir, blown)
+	case errors.Is(err, errUnknownField):
+		return fmt.Errorf("%w: %q has an %w", ErrTooNew, s.folder.dir, err)
 	case isShortage(err):
 		return storageFailure(s.folder.dir, err)
 	case err != nil:
@@ -145,7 +151,7 @@ func (s *Store) Sync() error {
 
 // Fortify makes the loss of anything synced from now on ErrDamaged, even if it
 // looks like a torn tail. That loss is harmless to a copy, but would forget
-// what clients wrote. The first Own event has the same effect.
+// what clients wrote. A Course that is Served, or an Own event, has the same effect.
 func (s *Store) Fortify() error {
 	s.strict.Store(true)
 	return s.failure(nil)

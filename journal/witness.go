@@ -1,6 +1,9 @@
 package journal
 
-import "iter"
+import (
+	"iter"
+	"slices"
+)
 
 // Witness is the checksum of one page of a confirmed block. It lets a job tell
 // its own disks from others.
@@ -15,14 +18,21 @@ type Witnesses struct {
 	spread [20]Witness // those of lowest rank: an even sample, whatever the order of offers
 	recent [8]Witness  // newest first: a server that lost its cache lacks these
 	zero   [4]Witness  // as spread, but of zero pages, for disks with little data
+	// changed is as recent, for blocks that a later pass rewrote: a disk that was
+	// rolled back lacks these, and no number of unchanged blocks displaces them.
+	changed [8]Witness
 }
+
+// format1Groups is how many of the groups format 1 stores.
+const format1Groups = 3
 
 // All yields each witness once.
 func (ws *Witnesses) All() iter.Seq[Witness] {
 	return func(yield func(Witness) bool) {
-		for _, group := range ws.groups() {
+		for n, group := range ws.groups() {
 			for _, w := range group {
-				if w.Bytes.Len() > 0 && !yield(w) {
+				twice := n < format1Groups && slices.Contains(ws.changed[:], w)
+				if w.Bytes.Len() > 0 && !twice && !yield(w) {
 					return
 				}
 			}
@@ -30,29 +40,54 @@ func (ws *Witnesses) All() iter.Seq[Witness] {
 	}
 }
 
-func (ws *Witnesses) groups() [3][]Witness {
-	return [3][]Witness{ws.spread[:], ws.recent[:], ws.zero[:]}
+// LastChanged returns the witness of the block that was rewritten last, if any.
+func (ws *Witnesses) LastChanged() (Witness, bool) {
+	for _, w := range ws.changed {
+		if w.Bytes.Len() > 0 {
+			return w, true
+		}
+	}
+	return Witness{}, false
 }
 
-func (ws *Witnesses) offer(w Witness) {
-	ws.retire(w.Bytes)
+func (ws *Witnesses) groups() [4][]Witness {
+	return [4][]Witness{ws.spread[:], ws.recent[:], ws.zero[:], ws.changed[:]}
+}
+
+func (ws *Witnesses) offer(w Witness, changed bool) {
+	groups := ws.groups()
+	for _, group := range groups[:format1Groups] {
+		free(group, w.Bytes)
+	}
+	if changed {
+		free(ws.changed[:], w.Bytes)
+		keepNewest(ws.changed[:], w)
+	}
 	switch {
 	case w.Sum == Sum{}:
 		keepLowest(ws.zero[:], w)
 	case !keepLowest(ws.spread[:], w):
-		copy(ws.recent[1:], ws.recent[:])
-		ws.recent[0] = w
+		keepNewest(ws.recent[:], w)
 	}
 }
 
 func (ws *Witnesses) retire(bytes Span) {
 	for _, group := range ws.groups() {
-		for i := range group {
-			if group[i].Bytes.Overlaps(bytes) {
-				group[i] = Witness{}
-			}
+		free(group, bytes)
+	}
+}
+
+func free(group []Witness, bytes Span) {
+	for i := range group {
+		if group[i].Bytes.Overlaps(bytes) {
+			group[i] = Witness{}
 		}
 	}
+}
+
+func keepNewest(group []Witness, w Witness) {
+	copy(group[1:], group)
+	group[0] = w
 }
 
 // keepLowest puts w in the place of the highest-ranking member, if w ranks lower.

@@ -1,0 +1,83 @@
+package journal
+
+import "time"
+
+// Course is where a job stands as a whole, and what has been asked of it.
+type Course struct {
+	Kind  JobKind
+	Stage JobStage
+	// Completed is when the pass reached Copied, if that is known.
+	Completed time.Time
+
+	// Sync is a pass that was asked for and has not begun. Check is a
+	// verification that was asked for and has not ended.
+	Sync, Check Order
+	// ThenVerify says that the pass is to be verified once it is copied.
+	ThenVerify bool
+	// AllowChanges lets the pass end although its source file has changed.
+	AllowChanges bool
+
+	// Stamps has the source file as the pass found it, and the destination file
+	// as the job left it. While the job writes, the latter has only its ID.
+	Stamps [2]Stamp
+	// Used is set if an earlier job wrote to the destination, which voids the
+	// promise that it is zero.
+	Used bool
+}
+
+// JobKind says what finishes a job's passes.
+type JobKind uint8
+
+// The kinds of job.
+const (
+	Plain  JobKind = iota // a copy
+	Served                // a copy that answers clients meanwhile
+)
+
+// JobStage is how far the present pass has come.
+type JobStage uint8
+
+// The stages of a pass.
+const (
+	Copying JobStage = iota
+	Stale            // its source has changed under it, so only a new pass can finish the job
+	Copied
+)
+
+// Order is a request that outlasts the process to which it was put.
+type Order struct {
+	Asked bool
+	// Disks has the Words and Name of each disk that was given anew, and Dir the
+	// folder for their commands. The Job takes them once they have been checked.
+	Disks [2]Disk
+	Dir   string
+
+	Bitmap          string // for a sync
+	Compare, Repair bool   // for a verification
+}
+
+// Stamp tells whether a regular file has been replaced or written. The zero
+// Stamp stands for any other disk.
+type Stamp struct {
+	ID       string
+	Size     int64
+	Modified int64 // nanoseconds since 1970; 0 if unknown
+}
+
+// Finished reports whether nothing is left to copy: the present pass has
+// confirmed everything, it has seen afterwards that a source file was still the
+// same, and no other pass has been asked for.
+func (s *State) Finished() bool {
+	c := &s.Course
+	return s.Complete() && !c.Sync.Asked && (c.Stage == Copied || c.Stage == Copying && c.Stamps[0] == Stamp{})
+}
+
+// HasClientWrites reports whether the destination holds data that exists nowhere else.
+func (s *State) HasClientWrites() bool {
+	for _, mark := range s.Marks.All() {
+		if mark.Content == Foreign {
+			return true
+		}
+	}
+	return false
+}
