@@ -99,7 +99,7 @@ func TestVerifyOfAnUnfinishedJobChecksWhatIsConfirmed(t *testing.T) {
 	expectDamage(b, [][2]int64{{first, MiB}})
 }
 
-func TestAnInterruptedVerifyGoesOnAndKeepsItsFindings(t *testing.T) {
+func TestResumeGoesOnWithAnInterruptedVerifyAndKeepsItsFindings(t *testing.T) {
 	b := testbed.Parallel(t)
 	c := finishedCopy(b, 16*MiB)
 	spoil(b, c.dst, MiB+1)
@@ -109,11 +109,11 @@ func TestAnInterruptedVerifyGoesOnAndKeepsItsFindings(t *testing.T) {
 	p.Until("the hold", func() bool { return c.out.Carried(testbed.ToClient) == start+12*MiB })
 	awaitLive(b, p, "half to be checked", func(l liveStatus) bool { return l.DoneBytes >= 8*MiB })
 	p.Signal(syscall.SIGINT)
-	p.Expect(testbed.Interrupted).Says("nbdcpy verify")
+	p.Expect(testbed.Interrupted).Says("nbdcpy resume")
 	c.out.Cut()
 	c.out.Release()
 	before := c.out.Carried(testbed.ToClient)
-	expectDamage(b, [][2]int64{{MiB, MiB}})
+	b.Run(testbed.Differs, "resume").Says(fmt.Sprintf("offset %d, length %[1]d", MiB))
 	if read := c.out.Carried(testbed.ToClient) - before; read < 4*MiB || read >= 9*MiB {
 		b.Errorf("4 to 8 MiB were left, and %d bytes were read", read)
 	}
@@ -181,7 +181,8 @@ func TestASwappedDestinationIsNeitherRepairedNorSynced(t *testing.T) {
 	b.Run(testbed.Differs, "sync")
 	unchanged()
 	c.out.Redirect(c.destination)
-	b.Run(testbed.OK, "verify")
+	b.Run(testbed.Unfinished, "verify").Says("no differences", "nbdcpy resume") // the sync is still asked for
+	b.Run(testbed.OK, "resume")
 }
 
 func TestVerifyDoesNotRecreateADeletedFile(t *testing.T) {

@@ -1,5 +1,6 @@
 // Package recovery gets from a journal and two disks to the work that remains.
-// Each verb checks the disks, builds a plan, and hands it to the one scheduler.
+// Decide says what a verb does to a job. A Session then checks the disks, builds
+// the plans, and hands them to the one scheduler.
 package recovery
 
 import (
@@ -12,9 +13,6 @@ import (
 	"nbdcpy/scheduler"
 	"nbdcpy/transport"
 )
-
-// ErrRefused marks a request that was turned down before anything was written.
-var ErrRefused = errors.New("refused")
 
 const (
 	src = transport.Source
@@ -35,6 +33,9 @@ type Config struct {
 	// Connected is called once, when the disks are reached and checked and the
 	// job is in the journal.
 	Connected func()
+	// Approve, if set, sees a job that already exists just before the session
+	// begins to write, with the range that it will write, and may refuse it.
+	Approve func(*journal.Job) error
 	// Now and Spawn replace time.Now and the go statement, for simulation.
 	Now   func() time.Time
 	Spawn func(func())
@@ -50,6 +51,8 @@ type Session struct {
 	// job may be ahead of the journal: a moved server is recorded only once it
 	// has passed its checks.
 	job       journal.Job
+	decision  Decision
+	report    Report
 	connected bool
 	fresh     bool // Start made the job, and has checked both disks
 	blank     bool // this session made or emptied the destination file
@@ -99,13 +102,6 @@ func (s *Session) Close() error {
 	return s.store.Close()
 }
 
-func refuse(format string, args ...any) error {
-	return scheduler.Classify(ErrRefused, fmt.Errorf(format, args...))
-}
-
-// reclassify gives an error's text another class, in place of its own.
-func reclassify(class, err error) error { return scheduler.Classify(class, errors.New(err.Error())) }
-
 // run carries out a plan on a job that exists, where a side that cannot be
 // reached leaves the job unfinished.
 func (s *Session) run(plan scheduler.Plan) error {
@@ -124,6 +120,13 @@ func (s *Session) run(plan scheduler.Plan) error {
 func (s *Session) define() journal.Event {
 	job := s.job
 	return journal.Event{Kind: journal.Define, Job: &job}
+}
+
+// steer returns an event that changes the job's course.
+func (s *Session) steer(change func(*journal.Course)) journal.Event {
+	course := s.store.State().Course
+	change(&course)
+	return journal.Event{Kind: journal.Steer, Course: &course}
 }
 
 func (s *Session) note(topic, format string, args ...any) journal.Event {
@@ -161,7 +164,7 @@ func (s *Session) conclude(err error) error {
 		events = append(events, s.note("stopped", "stopped on request"))
 	default:
 		events = append(events, s.note("failed", "%v", err))
-		if !s.store.State().Complete() {
+		if !s.store.State().Finished() {
 			events = append(events, s.tally(func(summary *journal.Summary) { summary.Error = err.Error() }))
 		}
 	}

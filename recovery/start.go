@@ -24,6 +24,8 @@ type Spec struct {
 	// Shard picks one of Shards parts of the range, unless Shards is 0.
 	Shard, Shards int64
 	NoClobber     bool
+	// Intent is that of the Decision about the new job.
+	Intent journal.Course
 	// Approve, if set, sees the job with its final range just before it is
 	// recorded, and may refuse it.
 	Approve func(*journal.Job) error
@@ -59,7 +61,12 @@ func (s *Session) Start(spec Spec) error {
 	}
 	s.loop.Attach(s.store)
 	s.fresh = true
-	return s.conclude(s.begin(append(events, s.note("started", "started a job of %s", s.describe()))...))
+	course := spec.Intent
+	course.Stamps[src], course.Used = s.sourceStamp(), course.Used || !early
+	if course.Used && s.config.Tuning.DestinationIsZero && !s.loop.Info(dst).Missing {
+		events = append(events, s.note("warning", "an earlier job may have written to the destination, so zeroes are written in spite of --destination-is-zero"))
+	}
+	return s.conclude(s.begin(func(c *journal.Course) { *c = course }, append(events, s.note("started", "started a job of %s", s.describe()))...))
 }
 
 // examine connects, settles the job's range, and returns warnings about it.
@@ -198,12 +205,11 @@ func (s *Session) vet(spec Spec, from, to transport.Info) error {
 
 // vetForWriting refuses a destination that cannot or must not be written.
 func (s *Session) vetForWriting(withSource bool) error {
-	from, to := s.loop.Info(src), s.loop.Info(dst)
-	if to.ReadOnly {
+	if s.loop.Info(dst).ReadOnly {
 		return refuse("the destination is read-only")
 	}
 	apart := max(s.job.Disks[src].Offset, s.job.Disks[dst].Offset) - min(s.job.Disks[src].Offset, s.job.Disks[dst].Offset)
-	if withSource && from.ID != "" && from.ID == to.ID && (!s.job.Ranged || apart < s.job.Length) {
+	if withSource && s.oneDisk() && (!s.job.Ranged || apart < s.job.Length) {
 		return refuse("the source and the destination are the same disk")
 	}
 	return nil

@@ -1,39 +1,22 @@
 package recovery
 
 import (
+	"time"
+
 	"nbdcpy/journal"
 	"nbdcpy/scheduler"
 	"nbdcpy/transport"
 )
 
-// Sync starts a new pass over a source that may have changed, and copies it.
-// With a bitmap, which the engine must have too, it reads only the blocks that
-// the bitmap marks or that the last pass did not confirm.
-func (s *Session) Sync(bitmap string) error {
-	if err := s.newPass(bitmap); err != nil {
-		return s.conclude(err)
-	}
-	return s.conclude(s.copyPass())
-}
-
-// refuseRewriting says why the source must not be copied over the destination again.
-func (s *Session) refuseRewriting() error {
-	switch {
-	case s.store.State().BytesWith(journal.Foreign) > 0:
-		return refuse("clients have written to the destination, so the source is no longer its original")
-	case s.job.Piped:
-		return refuse("this job went through a pipe, which cannot be read or written again")
-	}
-	return nil
-}
-
-func (s *Session) newPass(bitmap string) error {
-	if err := s.refuseRewriting(); err != nil {
-		return err
-	}
+// newPass checks the destination, and begins the pass that was asked for.
+func (s *Session) newPass() error {
 	if err := s.prepare([2]scheduler.Scrutiny{scheduler.AnyDisk, scheduler.ByWitnessesAlone}, true); err != nil {
 		return err
 	}
+	return s.beginPass(s.decision.Bitmap)
+}
+
+func (s *Session) beginPass(bitmap string) error {
 	state, job := s.store.State(), s.job
 	from, to := s.loop.Info(src), s.loop.Info(dst)
 	if !job.Ranged || job.OpenEnded {
@@ -58,17 +41,24 @@ func (s *Session) newPass(bitmap string) error {
 
 	// What the destination holds is in doubt where a verification found damage,
 	// and in a last block that has grown.
-	events := claimDamage(state)
+	events := onDamage(state, journal.Claim)
 	if end := s.job.Blocks().End; job.Length > s.job.Length && s.job.Origin(end) > s.job.Length {
 		events = append(events, journal.Event{Kind: journal.Claim, Span: journal.Span{Start: end - 1, End: end}})
 	}
 	s.job = job
+	// A range that has grown may now reach into its own source, or into another job's.
+	if err := s.vetForWriting(true); err != nil {
+		return err
+	}
 	if job.OpenEnded {
-		if err := s.chore(s.lock(), scheduler.ByWitnessesAlone); err != nil {
+		if err := s.chore(scheduler.ByWitnessesAlone, s.lock()); err != nil {
 			return err
 		}
 	}
-	return s.begin(append(events,
+	begun := func(c *journal.Course) {
+		c.Stage, c.Completed, c.Sync, c.Stamps[src] = journal.Copying, time.Time{}, journal.Order{}, s.sourceStamp()
+	}
+	return s.begin(begun, append(events,
 		s.tally(func(summary *journal.Summary) {
 			*summary = journal.Summary{Links: summary.Links, Volatile: summary.Volatile, Unsettled: summary.Unsettled}
 		}),

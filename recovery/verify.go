@@ -1,6 +1,7 @@
 package recovery
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -30,30 +31,52 @@ type Report struct {
 	RepairedBytes int64
 }
 
-// Verify checks what is confirmed, going on from an interrupted verification of
-// the same kind. Damage that is left is scheduler.ErrDiffers; otherwise, bytes
-// that are not confirmed yet are scheduler.ErrUnfinished.
-func (s *Session) Verify(options VerifyOptions) (Report, error) {
-	if options.Repair {
-		if err := s.refuseRewriting(); err != nil {
-			return Report{}, err
+// verify carries out the verification that was asked for, or goes on with it.
+func (s *Session) verify() error {
+	state := s.store.State()
+	if !state.Course.Check.Asked {
+		asked := s.steer(func(c *journal.Course) { c.Check.Asked = true })
+		if err := s.loop.Append(append(uncheck(state), asked)...); err != nil {
+			return err
 		}
 	}
-	report, err := s.check(options.Compare)
-	if err == nil && options.Repair && len(report.Damaged) > 0 {
-		err = s.repair(&report)
+	order := state.Course.Check
+	err := s.check(order.Compare)
+	if err == nil && order.Repair && len(s.report.Damaged) > 0 {
+		err = s.repair()
 	}
-	if err != nil {
-		return report, s.conclude(err)
+	// Trying again would end the same way only after these.
+	if s.report.Finished && (err == nil || errors.Is(err, scheduler.ErrDiffers) || errors.Is(err, ErrRefused)) {
+		finished := s.store.State().Finished()
+		return cmp.Or(s.loop.Append(s.steer(func(c *journal.Course) { c.Check, c.ThenVerify = journal.Order{}, c.ThenVerify && !finished })), err)
 	}
-	switch damaged := total(report.Damaged); {
-	case damaged > report.RepairedBytes:
-		err = scheduler.Classify(scheduler.ErrDiffers, fmt.Errorf("the destination differs: %d bytes are in damaged blocks", damaged))
-	case !s.store.State().Complete():
-		err = scheduler.Classify(scheduler.ErrUnfinished,
-			fmt.Errorf("what is confirmed is right, but %d bytes are not copied yet", report.UnconfirmedBytes))
+	return err
+}
+
+// uncheck returns the events that make a verification start from the beginning.
+// Known damage stands until it has been checked again.
+func uncheck(state *journal.State) []journal.Event {
+	var events []journal.Event
+	for blocks, verdict := range state.Verdicts.All() {
+		if verdict == journal.Sound {
+			events = append(events, journal.Event{Kind: journal.Check, Span: blocks})
+		}
 	}
-	return report, err
+	return events
+}
+
+// judge turns a verification that has reached its end into the verb's result.
+func (s *Session) judge() error {
+	switch state, damaged := s.store.State(), total(s.report.Damaged); {
+	case damaged > s.report.RepairedBytes:
+		return differs("the destination differs: %d bytes are in damaged blocks", damaged)
+	case state.Finished():
+		return nil
+	case state.Complete():
+		return scheduler.Classify(scheduler.ErrUnfinished, errors.New("what is confirmed is right, but a pass over the source is unfinished"))
+	}
+	return scheduler.Classify(scheduler.ErrUnfinished,
+		fmt.Errorf("what is confirmed is right, but %d bytes are not copied yet", s.report.UnconfirmedBytes))
 }
 
 func total(ranges []journal.Span) (bytes int64) {
@@ -63,9 +86,8 @@ func total(ranges []journal.Span) (bytes int64) {
 	return bytes
 }
 
-func (s *Session) check(compare bool) (Report, error) {
-	state := s.store.State()
-	var report Report
+func (s *Session) check(compare bool) error {
+	state, report := s.store.State(), &s.report
 	for blocks, mark := range state.Marks.All() {
 		if n := s.job.Bytes(blocks).Len(); mark.Content == journal.Foreign {
 			report.SkippedBytes += n
@@ -86,88 +108,102 @@ func (s *Session) check(compare bool) (Report, error) {
 	if compare || report.ComparedBytes > 0 {
 		sides[src] = scheduler.BySize
 	}
-	if err := s.vetForChecking(sides); err != nil {
-		return report, err
+	if err := s.prepare(sides, false); err != nil {
+		return err
 	}
-	// An interrupted verification goes on only in the same way, on the same disks.
-	kind := fmt.Sprintf("%s %q %q", mode, s.job.Disks[src].Name, s.job.Disks[dst].Name)
-	if s.config.Tuning.NoExtents {
-		kind += " --no-extents"
-	}
-	events := []journal.Event{s.note("started", "started to %s", mode)}
-	if state.Summary.Verifying != kind {
-		// Known damage stands until it has been checked again.
-		for blocks, verdict := range state.Verdicts.All() {
-			if verdict == journal.Sound {
-				events = append(events, journal.Event{Kind: journal.Check, Span: blocks})
-			}
-		}
-		events = append(events, s.tally(func(summary *journal.Summary) { summary.Verifying = kind }))
-	}
-	if err := s.loop.Append(events...); err != nil {
-		return report, err
+	if err := s.loop.Append(s.note("started", "started to %s", mode), s.tally(func(summary *journal.Summary) { summary.Verifying = mode.String() })); err != nil {
+		return err
 	}
 	s.announce()
+	if !s.job.Prepared {
+		sides[dst] = scheduler.AnyDisk
+	}
 
-	state = s.store.State()
-	plan := s.plan(mode, state, func(mark journal.Mark) bool { return state.Confirmed(mark) && mark.Content != journal.Foreign })
+	// What is known to be damaged comes last, since a disk at a new address may
+	// turn out not to be the job's, and then clears nothing.
+	unchecked := s.plan(mode, state, func(mark journal.Mark) bool { return state.Confirmed(mark) && mark.Content != journal.Foreign })
+	unchecked.Sides = sides
+	suspect := scheduler.Plan{Mode: mode, Sides: sides}
+	var known []journal.Event
 	for blocks, verdict := range state.Verdicts.All() {
-		if verdict == journal.Sound {
-			plan.Blocks.Clear(blocks)
+		unchecked.Blocks.Clear(blocks)
+		// Checksums cannot tell whether a block matches the source again.
+		if verdict == journal.Damaged || verdict == journal.Diverged && compare {
+			suspect.Blocks.Append(blocks, true)
+			known = append(known, journal.Event{Kind: journal.Check, Span: blocks, Verdict: verdict})
 		}
 	}
-	if plan.Sides = sides; !s.job.Prepared {
-		plan.Sides[dst] = scheduler.AnyDisk
+	err := s.run(unchecked)
+	if err == nil && len(known) > 0 {
+		err = s.run(suspect)
 	}
-	if err := s.run(plan); err != nil {
-		return report, err
+	report.Damaged = s.store.State().DamagedRanges()
+	// A size alone does not show that a moved server has the job's disk.
+	job, moved := s.checkedJob(compare)
+	own := !moved || err == nil && len(report.Damaged) == 0 && report.CheckedBytes > 0
+	if !own {
+		err = cmp.Or(err, s.loop.Append(known...))
 	}
-	state = s.store.State()
-	report.Finished, report.Damaged = true, state.DamagedRanges()
-	events = []journal.Event{
+	if err != nil {
+		return err
+	}
+	report.Finished = true
+	events := []journal.Event{
 		s.tally(func(summary *journal.Summary) { summary.Verifying = "" }),
 		s.note("verified", "checked %d bytes, of which %d are in damaged blocks", report.CheckedBytes, total(report.Damaged)),
 	}
-	// A size alone does not show that a moved server has the job's disk.
-	if len(report.Damaged) == 0 && report.CheckedBytes > 0 {
-		job := state.Job
-		job.Disks[dst], job.Dir, job.Options = s.job.Disks[dst], s.job.Dir, s.job.Options
-		if compare {
-			job.Disks[src] = s.job.Disks[src]
-		}
-		events = append(events, journal.Event{Kind: journal.Define, Job: &job})
+	if own && moved {
+		events = append(events, s.adopt(job)...)
 	}
-	return report, s.loop.Append(events...)
+	if own && !s.job.Ranged {
+		// The journal now knows of all that others have written there.
+		events = append(events, s.steer(func(c *journal.Course) { c.Stamps[dst] = journal.Stamp(s.loop.Info(dst).Stamp) }))
+	}
+	return s.loop.Append(events...)
 }
 
-func (s *Session) vetForChecking(sides [2]scheduler.Scrutiny) error {
-	for side, scrutiny := range sides {
-		if scrutiny != scheduler.Unused && s.job.Disks[side].Size < 0 {
-			return refuse("%s cannot be read again, so there is nothing to verify against", s.job.Disks[side].Name)
-		}
+// checkedJob returns the job with the addresses that a verification has checked,
+// and whether any of them is new.
+func (s *Session) checkedJob(compare bool) (journal.Job, bool) {
+	job := s.job
+	if !compare {
+		job.Disks[src] = s.store.State().Job.Disks[src]
 	}
-	return s.prepare(sides, false)
+	return job, s.moved(dst) || compare && s.moved(src)
 }
 
 // repair copies the damaged blocks again. Their checksums vouch for the source,
 // so its witnesses are needed only for blocks that have none.
-func (s *Session) repair(report *Report) error {
-	state := s.store.State()
-	sides := [2]scheduler.Scrutiny{scheduler.BySize, scheduler.ByWitnesses}
+func (s *Session) repair() error {
+	state, report := s.store.State(), &s.report
+	sides := [2]scheduler.Scrutiny{scheduler.AnyDisk, scheduler.ByWitnesses}
 	if state.BytesWith(journal.Cloned) > 0 {
 		sides[src] = scheduler.ByWitnesses
 	}
 	if err := s.prepare(sides, true); err != nil {
 		return err
 	}
+	if was, is := s.job.Disks[src].Size, s.loop.Info(src).Size; is < was {
+		return shrunk(is, was)
+	}
+	// The source's new address is taken only once it has matched the checksums.
+	source := s.job.Disks[src]
+	s.job.Disks[src] = state.Job.Disks[src]
+	err := s.begin(func(*journal.Course) {})
+	if s.job.Disks[src] = source; err != nil {
+		return err
+	}
 	plan := s.plan(scheduler.Repair, state, func(journal.Mark) bool { return false })
 	plan.Sides = sides
 	for blocks, verdict := range state.Verdicts.All() {
-		if verdict == journal.Damaged {
-			plan.Blocks.Append(blocks, true)
+		// Where the source had diverged, only a checksum can show that it is right again.
+		for run, mark := range state.Marks.Within(blocks) {
+			if verdict == journal.Damaged || verdict == journal.Diverged && mark.Content == journal.Summed {
+				plan.Blocks.Append(run, true)
+			}
 		}
 	}
-	err := s.run(plan)
+	err = s.run(plan)
 	if errors.Is(err, journal.ErrStorage) {
 		return err
 	}
@@ -178,10 +214,12 @@ func (s *Session) repair(report *Report) error {
 				report.RepairedBytes += s.job.Bytes(blocks).Len()
 			}
 		}
+		for blocks := range state.Verdicts.Within(span) {
+			report.RepairedBytes -= s.job.Bytes(blocks).Len()
+		}
 	}
-	report.RepairedBytes -= total(state.DamagedRanges())
 	if err != nil {
 		return err
 	}
-	return s.loop.Append(s.define(), s.note("verified", "repaired %d bytes", report.RepairedBytes))
+	return s.loop.Append(append(s.adopt(s.job), s.note("verified", "repaired %d bytes", report.RepairedBytes))...)
 }

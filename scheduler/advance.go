@@ -33,6 +33,8 @@ func (m *machine) advance(s *slot) {
 		m.links[s.side].extents.asking--
 	case taskWitness:
 		m.witnessed(s)
+	case taskStat:
+		m.links[s.side].stamping.asking = false
 	case taskProbe:
 		m.probed(s)
 	default:
@@ -95,6 +97,8 @@ func (m *machine) undo(s *slot) {
 			m.links[s.side].extents.unask(s.blocks)
 		}
 	case s.fate == forget:
+	case s.task == taskStat:
+		m.links[s.side].stamping = stamping{nextAt: m.now.Add(stampEvery)}
 	case s.holdsBlocks():
 		m.giveBack(s.blocks)
 	case s.task == taskClientWrite:

@@ -55,6 +55,8 @@ func (m *machine) succeeded(l *link, p *part, c *transport.Completion, latency t
 		}
 	case transport.Write, transport.Clone:
 		m.summary.WrittenBytes += n
+	case transport.Stat:
+		l.info.Stamp = *c.Stamp
 	case transport.Resize:
 		if l.info.Missing = false; p.flags&transport.GrowOnly == 0 || n > l.info.Size {
 			l.info.Size = n

@@ -15,6 +15,7 @@ type written struct {
 	content journal.Content // Uncertain if part of it could not be read
 	sum     [1]journal.Sum
 	witness journal.Witness
+	changed bool
 }
 
 // checkpoint turns written blocks into confirmed ones. A flush covers just what
@@ -178,7 +179,7 @@ func (m *machine) confirm(w *written) {
 	}
 	m.emit(e)
 	if w.witness.Bytes.Len() > 0 {
-		m.emit(journal.Event{Kind: journal.Attest, Witness: w.witness})
+		m.emit(journal.Event{Kind: journal.Attest, Witness: w.witness, Changed: w.changed})
 	}
 	m.finish(w.blocks)
 	m.checkpoint.stored.Clear(w.blocks)

@@ -47,7 +47,7 @@ func (m *machine) conclude() {
 		if m.draining() && !m.reached(m.clients.progressed.Add(drainGrace+m.plan.Hold)) {
 			return
 		}
-		if m.dst.state == ready && (!settled || m.writesInFlight()) && !m.reached(m.deadline) {
+		if m.dst.state == ready && (!settled || m.writesInFlight() || !m.destinationStamped()) && !m.reached(m.deadline) {
 			return
 		}
 		// Some servers take badly to a client that leaves in the middle of replies.
@@ -63,6 +63,7 @@ func (m *machine) conclude() {
 		}
 	case m.todo.Len() > 0 || m.table.working() > 0 || !settled:
 	case m.plan.Recheck && !m.allReady():
+	case !m.sourceHeld() || !m.destinationStamped():
 	case m.parked.Len() > 0:
 		m.end(m.unreadableResult())
 	default:
@@ -101,6 +102,7 @@ func (m *machine) end(err error) {
 	if len(m.checkpoint.settled) > 0 {
 		m.emitSettled()
 	}
+	m.recordDestinationStamp()
 	if m.plan.Mode.writes() {
 		m.summary.Unsettled = m.writesInFlight() || m.now.Before(m.settlesAt)
 	}

@@ -60,11 +60,21 @@ func (m *machine) checkSize(l *link, scrutiny Scrutiny) error {
 	return fmt.Errorf("the %s is not this job's disk: it has %d bytes, and had %d", l.side, is, was)
 }
 
+// A pass may have changed a single byte of a block, so the block that was
+// rewritten last is read whole: that shows a destination rolled back to before
+// it. A link that cannot carry a block in this many tries is spared it.
+const wholeBlockChecks = 3
+
 // witnessesOf returns what a side must hold. A witness from an earlier pass
 // speaks for the destination alone.
 func (m *machine) witnessesOf(l *link) []journal.Witness {
 	all := slices.Collect(m.state.Witnesses.All())
-	if l == m.dst {
+	if l.checks++; l == m.dst {
+		if w, ok := m.state.Witnesses.LastChanged(); ok && !l.met && l.checks <= wholeBlockChecks {
+			block := m.job.BlockAt(w.Bytes.Start)
+			sum, _ := m.recorded(block)
+			all = append(all, journal.Witness{Bytes: m.job.Bytes(one(block)), Sum: sum})
+		}
 		return all
 	}
 	all = slices.DeleteFunc(all, func(w journal.Witness) bool { return !m.state.ConfirmedAt(m.job.BlockAt(w.Bytes.Start)) })
@@ -87,7 +97,7 @@ func (m *machine) witnessed(s *slot) {
 		if differs && (l == m.src || !m.knownDamaged(m.job.BlockAt(w.Bytes.Start))) {
 			id.mismatch = &w
 		}
-		if w.Sum != (journal.Sum{}) {
+		if w.Sum != (journal.Sum{}) && w.Bytes.Len() <= pageSize {
 			id.compared++
 			if differs {
 				id.differed++
@@ -104,7 +114,7 @@ func (m *machine) witnessed(s *slot) {
 func (m *machine) knownDamaged(block int64) bool {
 	verdict, _ := m.state.Verdicts.At(block)
 	mark, _ := m.state.Marks.At(block)
-	return verdict == journal.Damaged || m.plan.Mode == Repair && mark.Content == journal.Uncertain
+	return verdict >= journal.Damaged || m.plan.Mode == Repair && mark.Content == journal.Uncertain
 }
 
 // judge excuses witnesses in blocks that a verification found damaged, so that
@@ -117,8 +127,8 @@ func (m *machine) judge(l *link) {
 			"the %s is not this job's disk, or has been wiped or rewritten: %d of %d sampled pages differ", l.side, id.differed, id.compared)))
 	case id.mismatch != nil:
 		m.ban(l, Classify(ErrDiffers, fmt.Errorf(
-			"the %s is not this job's disk, or has changed: its page at byte %d differs from what was copied",
-			l.side, m.job.Disks[l.side].Offset+id.mismatch.Bytes.Start)))
+			"the %s is not this job's disk, or has changed: its %d bytes at byte %d differ from what was copied",
+			l.side, id.mismatch.Bytes.Len(), m.job.Disks[l.side].Offset+id.mismatch.Bytes.Start)))
 	case id.read > 0:
 		m.accept(l)
 	case m.dispensable(l):

@@ -141,7 +141,7 @@ func (m *machine) longest(l *link, p *part) int64 {
 			limit = min(limit, m.meter.portion())
 		}
 	case transport.Zero:
-		limit = l.info.MaxSpan
+		limit = min(cmp.Or(l.info.MaxZero, l.info.MaxSpan), cmp.Or(l.maxZero, l.info.MaxSpan))
 	default:
 		return math.MaxInt64
 	}
@@ -168,13 +168,14 @@ func (m *machine) submit(l *link, p *part) {
 		op.Buf = s.at(p.bytes)
 	case transport.Clone:
 		op.From = p.bytes.Start + m.job.Disks[transport.Source].Offset
-	case transport.Flush:
+	case transport.Flush, transport.Stat:
 		op.Offset = 0
 	default:
 	}
 	if changes(p.kind) {
 		invariant(s.gate <= m.synced, "a write follows its durable claim")
 		m.transition(s, journal.Writing)
+		l.stamping.last = false
 	} else if s.phase == filling {
 		m.transition(s, journal.Requesting)
 	}

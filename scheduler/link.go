@@ -42,6 +42,8 @@ type link struct {
 	identity      identity
 	triage        triage
 	patience      patience
+	stamping      stamping
+	checks        int // of its identity, so far
 
 	retryAt    time.Time
 	attempts   int
@@ -56,6 +58,7 @@ type link struct {
 	// link carries one block at a time, in ever smaller requests.
 	strain, relief int
 	maxRequest     int64 // learnt from errors; 0 if the server's word holds
+	maxZero        int64 // the same for zeroes
 	zeroBlocks     int64 // in one request
 	noZero         bool  // the server refuses what it advertised
 }
@@ -94,7 +97,7 @@ func (l *link) carried() {
 func (m *machine) enlist(l *link) {
 	l.needed = m.plan.Sides[l.side] != Unused
 	l.extents = extentMap{asking: l.extents.asking, unasked: m.todo.Clone(), depth: firstDepth, spanBlocks: firstSpan}
-	l.triage, l.troubled = triage{}, time.Time{}
+	l.triage, l.troubled, l.stamping = triage{}, time.Time{}, stamping{}
 	if l.since.IsZero() {
 		l.since = m.now
 	}
@@ -165,7 +168,7 @@ func (m *machine) connected(l *link, info *transport.Info) {
 	if l.state != connecting {
 		return
 	}
-	l.info, l.fruitful, l.noZero, l.maxRequest = *info, false, false, 0
+	l.info, l.fruitful, l.noZero, l.maxRequest, l.maxZero = *info, false, false, 0, 0
 	m.checkIdentity(l)
 }
 

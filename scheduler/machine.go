@@ -71,6 +71,7 @@ type work struct {
 	wanted     map[int64]journal.Sum  // Repair: checksums that a claim has retired
 	sawZeroes  bool                   // in data that was read
 	offload    bool
+	changeSeen bool // in the source file
 	streamEnd  bool // a source that is a stream has ended
 	chore      int  // the next one
 
@@ -152,6 +153,7 @@ func (m *machine) step(in *input) *output {
 	for i := range m.links {
 		m.tend(&m.links[i], in.health[i])
 	}
+	m.watchSource()
 	m.serveClients(in.requests)
 	if m.halting == nil {
 		m.runChores()

@@ -218,7 +218,10 @@ func (m *machine) take(task task, blocks journal.Span) *slot {
 	m.todo.Clear(blocks)
 	s := m.table.open(task, transport.Destination)
 	s.blocks, s.bytes = blocks, m.job.Bytes(blocks)
-	if mark, _ := m.state.Marks.At(blocks.Start); mark.Content == journal.Uncertain {
+	mark, _ := m.state.Marks.At(blocks.Start)
+	untouched, _ := m.untouched(blocks.Start)
+	s.changed = !untouched && (m.job.Pass > 1 || m.plan.Mode == Repair)
+	if mark.Content == journal.Uncertain {
 		c, _ := m.claims.open.At(blocks.Start)
 		s.replay = c == claim{}
 	}

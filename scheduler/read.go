@@ -112,7 +112,11 @@ func (m *machine) readBack(s *slot) {
 	s.bad = s.bad[:0]
 	m.dst.carried()
 	if m.plan.Mode.checks() && (unreadable || s.hasWant) {
-		m.checked(s, !unreadable && sumOf(s.at(s.bytes)) == s.want)
+		verdict := journal.Sound
+		if unreadable || sumOf(s.at(s.bytes)) != s.want {
+			verdict = journal.Damaged
+		}
+		m.checked(s, verdict)
 		return
 	}
 	s.want, s.hasWant = sumOf(s.at(s.bytes)), !unreadable
@@ -120,11 +124,25 @@ func (m *machine) readBack(s *slot) {
 	m.src.waiting = append(m.src.waiting, s)
 }
 
-func (m *machine) checked(s *slot, sound bool) {
-	verdict := journal.Damaged
-	if sound {
-		verdict = journal.Sound
+// compared judges a block of which both sides were read. A difference is damage
+// only if the source is known to hold what was copied.
+func (m *machine) compared(s *slot) journal.Verdict {
+	mark, _ := m.state.Marks.At(s.blocks.Start)
+	intact := m.plan.Mode == Verify && !m.sourceChanged()
+	if mark.Content == journal.Summed {
+		copied, _ := m.recorded(s.blocks.Start)
+		intact = s.sum == copied
 	}
+	switch {
+	case s.sum == s.want:
+		return journal.Sound
+	case intact:
+		return journal.Damaged
+	}
+	return journal.Diverged
+}
+
+func (m *machine) checked(s *slot, verdict journal.Verdict) {
 	m.settle(journal.Event{Kind: journal.Check, Span: s.blocks, Verdict: verdict})
 	m.table.close(s)
 }
@@ -143,7 +161,7 @@ func (m *machine) filled(s *slot) {
 	s.sum = sumOf(s.at(s.bytes))
 	same := s.hasWant && s.sum == s.want
 	if m.plan.Mode.checks() {
-		m.checked(s, same)
+		m.checked(s, m.compared(s))
 		return
 	}
 	s.witness, s.holey = s.findWitness(), s.data != allData || hasZeroPage(s.at(s.bytes))
@@ -157,7 +175,7 @@ func (m *machine) filled(s *slot) {
 		m.halt(Classify(ErrDiffers, fmt.Errorf(
 			"the source no longer matches what was copied at byte %d, so it cannot repair the destination; sync copies its present content",
 			m.job.Disks[transport.Source].Offset+s.bytes.Start)))
-		m.table.close(s)
+		m.checked(s, journal.Diverged)
 	case m.plan.Mode == Repair:
 		if s.hasWant {
 			m.wanted[s.blocks.Start] = s.want

@@ -1,6 +1,7 @@
 package scheduler
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -29,7 +30,7 @@ func (m *machine) failed(l *link, p *part, err error) {
 	case s.task == taskFlush, s.task == taskProbe:
 		s.err = err
 		m.retire(p)
-	case l.info.Medium == transport.Stream, p.kind == transport.Lock, p.kind == transport.Resize:
+	case l.info.Medium == transport.Stream, p.kind == transport.Lock, p.kind == transport.Resize, p.kind == transport.Stat:
 		m.abandon(p, err)
 	case changes(p.kind):
 		m.writeFailed(l, p, err)
@@ -57,6 +58,8 @@ func (m *machine) describe(p *part, err error) error {
 		return fmt.Errorf("flushing the %s failed: %w", side, err)
 	case transport.Lock:
 		return fmt.Errorf("cannot lock the %s: %w", side, err)
+	case transport.Stat:
+		return fmt.Errorf("cannot tell whether the %s file has changed: %w", side, err)
 	case transport.Resize:
 		return fmt.Errorf("cannot give the %s its size: %w", side, err)
 	case transport.Allocation, transport.Dirty:
@@ -71,11 +74,17 @@ func (m *machine) describe(p *part, err error) error {
 // tooLarge halves a link's requests if the server may have a limit that it did
 // not advertise.
 func (m *machine) tooLarge(l *link, p *part) bool {
-	if p.errno != syscall.EINVAL && p.errno != syscall.EOVERFLOW || p.bytes.Len() <= 64<<10 ||
-		p.kind != transport.Read && p.kind != transport.Write {
+	n := p.bytes.Len()
+	switch {
+	case p.errno != syscall.EINVAL && p.errno != syscall.EOVERFLOW || n <= 64<<10:
+		return false
+	case p.kind == transport.Read, p.kind == transport.Write:
+		l.maxRequest = n / 2
+	case p.kind == transport.Zero:
+		l.maxZero = min(cmp.Or(l.maxZero, n), n/2)
+	default:
 		return false
 	}
-	l.maxRequest = p.bytes.Len() / 2
 	return true
 }
 
@@ -102,12 +111,12 @@ func (m *machine) writeFailed(l *link, p *part, err error) {
 		m.offload, m.gauges.troubled = false, nil
 		m.cancelOne(discard, s)
 		m.retire(p)
-	case p.kind == transport.Zero && unsupported(p.errno):
+	case m.tooLarge(l, p):
+		l.push(p)
+	case p.kind == transport.Zero && (unsupported(p.errno) || p.errno == syscall.EOVERFLOW):
 		l.noZero, m.gauges.troubled = true, nil
 		m.cancelOne(rewrite, s)
 		m.retire(p)
-	case m.tooLarge(l, p):
-		l.push(p)
 	case permanent(p.errno), p.tries >= m.tuning.Retries:
 		m.abandon(p, err)
 	case p.flags&transport.FUA != 0 && l.info.CanFlush:

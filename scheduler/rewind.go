@@ -19,7 +19,7 @@ func (m *machine) rewindDestination() {
 		m.halt(errors.New("the destination may have lost writes, and the source is a pipe, which cannot be read again"))
 	}
 	m.cancel(rewrite, func(s *slot) bool {
-		return s.side == transport.Destination && s.task != taskChore && s.task != taskWitness && s.task != taskProbe &&
+		return s.side == transport.Destination && s.task != taskChore && s.task != taskStat && s.task != taskWitness && s.task != taskProbe &&
 			(!s.holdsBlocks() || s.phase > gated)
 	})
 	// Its map may have described the lost cache.
@@ -80,7 +80,7 @@ func (m *machine) reclaim(l *link) {
 	}
 	l.queue = slices.Concat(unanswered, l.delayed, l.triage.suspects, l.queue)
 	slices.SortStableFunc(l.queue, func(a, b *part) int { return cmp.Compare(a.bytes.Start, b.bytes.Start) })
-	l.outstanding, l.weight, l.patience.owed, l.delayed, l.triage = 0, 0, [transport.Connect]int{}, nil, triage{}
+	l.outstanding, l.weight, l.patience.owed, l.delayed, l.triage = 0, 0, [transport.Stat + 1]int{}, nil, triage{}
 	m.cancel(discard, func(s *slot) bool {
 		return s.side == l.side && (s.task == taskQuery || s.task == taskWitness || s.task == taskProbe)
 	})

@@ -229,9 +229,10 @@ func (m *machine) zeroForClients(block int64) (zero bool, end int64, known bool)
 
 // releaseSource lets the source go once all is copied.
 func (m *machine) releaseSource() {
-	if !m.src.needed || !m.state.Complete() {
+	if !m.src.needed || !m.state.Complete() || !m.sourceHeld() {
 		return
 	}
+	m.steer(func(c *journal.Course) { c.Stage, c.Completed, c.AllowChanges = journal.Copied, m.now, false })
 	kind := transport.Drop
 	if m.src.state == ready && m.src.outstanding == 0 {
 		kind = transport.Release

@@ -10,8 +10,8 @@ import (
 // patience is how long a link may stay quiet. It is learnt for each kind of
 // request, since a server may be honestly slow at one and quick at the rest.
 type patience struct {
-	owed  [transport.Connect]int
-	extra [transport.Connect]time.Duration // beyond --timeout
+	owed  [transport.Stat + 1]int
+	extra [transport.Stat + 1]time.Duration // beyond --timeout
 }
 
 const maxPatience = 6 * time.Hour

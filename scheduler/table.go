@@ -23,6 +23,7 @@ const (
 	taskWitness
 	taskProbe
 	taskChore
+	taskStat
 	tasks
 )
 
@@ -79,6 +80,7 @@ type slot struct {
 	bad     []badRange
 	gate    uint64 // its claim is durable once this many events are
 	replay  bool
+	changed bool    // it replaces what a pass had confirmed
 	durable pageSet // written with FUA, and so safe from a lost link
 	err     error
 

@@ -234,7 +234,7 @@ func (m *machine) stored(s *slot) {
 	if s.replay {
 		m.summary.ReplayedBytes += s.bytes.Len()
 	}
-	w := written{blocks: s.blocks, content: journal.Summed, witness: s.witness}
+	w := written{blocks: s.blocks, content: journal.Summed, witness: s.witness, changed: s.changed}
 	w.sum[0] = s.sum
 	if s.task == taskClone {
 		w.content = journal.Cloned

@@ -16,13 +16,17 @@ type forgetCommand struct {
 }
 
 func (*forgetCommand) Help() string {
-	return `Deletes nbdcpy's own files from the journal's folder, and the folder if nothing else is in it, and takes the job off the list. It works on a damaged or vanished journal, and refuses a running job.`
+	return `Deletes nbdcpy's own files from the journal's folder, and the folder if nothing else is in it, and takes the job off the list. It works on a damaged or vanished journal, and refuses a running job. Without --journal it takes the newest job, unless clients have written to that.`
 }
 
 func (c *forgetCommand) Run(list joblist.List) error {
-	dir, err := query.Find(list, c.Journal.Journal)
+	dir, err := choose(list, c.Journal.Journal, query.Newest)
 	if err != nil {
 		return err
+	}
+	if c.Journal.Journal == "" && !journal.Owned(dir) && query.HoldsWrites(list, dir) {
+		return exit.Advise(exit.Refuse("clients have written to this job's destination, and only its journal knows where"),
+			"Once the job is complete, or those writes are no longer wanted, name it: "+text.Command("forget", "--journal", dir))
 	}
 	_, listed := list.Get(dir)
 	switch folder, err := journal.Acquire(dir, false); {

@@ -26,7 +26,7 @@ func (*logCommand) Help() string {
 }
 
 func (c *logCommand) Run(list joblist.List) error {
-	dir, err := query.Find(list, c.Journal.Journal)
+	dir, err := choose(list, c.Journal.Journal, query.Any)
 	if err != nil {
 		return err
 	}

@@ -6,17 +6,19 @@ import (
 	"nbdcpy/cmd/internal/joblist"
 	"nbdcpy/cmd/internal/options"
 	"nbdcpy/cmd/internal/runner"
+	"nbdcpy/recovery"
 )
 
 type resumeCommand struct {
 	options.Moves        `embed:""`
 	options.Verification `embed:""`
+	options.Changes      `embed:""`
 	process              `embed:""`
 	options.Export       `embed:"" group:"Export, for a job that is served"`
 }
 
 func (*resumeCommand) Help() string {
-	return `Checks that both disks are still the job's, and copies whatever is not confirmed. A job that was served is served again. Without --journal it takes the one unfinished job.
+	return `Finishes whatever was asked last: a copy, a sync or a verify. It first checks that both disks are still the job's. A job that was served is served again. Without --journal it takes the one unfinished job.
 
 Examples:
 
@@ -25,5 +27,5 @@ Examples:
 }
 
 func (c *resumeCommand) Run(parsed *kong.Context, list joblist.List) error {
-	return c.continueWith(parsed, list, c.Moves, runner.Work{Verb: runner.Copy, Then: &c.Verification, Export: &c.Export})
+	return c.continueWith(parsed, list, c.Moves, runner.Work{Verb: recovery.Resume, AllowChanges: c.AllowChanges, Then: &c.Verification, Export: &c.Export})
 }

@@ -6,11 +6,13 @@ import (
 	"nbdcpy/cmd/internal/joblist"
 	"nbdcpy/cmd/internal/options"
 	"nbdcpy/cmd/internal/runner"
+	"nbdcpy/recovery"
 )
 
 type runCommand struct {
 	options.NewJob       `embed:""`
 	options.Verification `embed:""`
+	options.Changes      `embed:""`
 	process              `embed:""`
 }
 
@@ -25,5 +27,5 @@ Examples:
 }
 
 func (c *runCommand) Run(parsed *kong.Context, list joblist.List) error {
-	return c.create(parsed, list, &c.NewJob, runner.Work{Verb: runner.Copy, Then: &c.Verification})
+	return c.create(parsed, list, &c.NewJob, runner.Work{Verb: recovery.Run, AllowChanges: c.AllowChanges, Then: &c.Verification})
 }

@@ -6,12 +6,14 @@ import (
 	"nbdcpy/cmd/internal/joblist"
 	"nbdcpy/cmd/internal/options"
 	"nbdcpy/cmd/internal/runner"
+	"nbdcpy/recovery"
 )
 
 type serveCommand struct {
-	options.Export `embed:"" group:"Export"`
-	options.NewJob `embed:""`
-	process        `embed:""`
+	options.Export  `embed:"" group:"Export"`
+	options.NewJob  `embed:""`
+	options.Changes `embed:""`
+	process         `embed:""`
 }
 
 func (*serveCommand) Help() string {
@@ -24,5 +26,5 @@ Examples:
 }
 
 func (c *serveCommand) Run(parsed *kong.Context, list joblist.List) error {
-	return c.create(parsed, list, &c.NewJob, runner.Work{Verb: runner.Serve, Export: &c.Export})
+	return c.create(parsed, list, &c.NewJob, runner.Work{Verb: recovery.Serve, AllowChanges: c.AllowChanges, Export: &c.Export})
 }

@@ -49,7 +49,7 @@ func (c *statusCommand) Run(list joblist.List) error {
 		}
 		return c.printList(jobs)
 	}
-	dir, err := query.Find(list, c.Journal.Journal)
+	choice, err := query.Find(list, c.Journal.Journal, query.Any)
 	if several, ok := errors.AsType[query.Several](err); ok && !c.Wait && !c.Watch && !c.Map {
 		return c.printList(several)
 	}
@@ -58,9 +58,9 @@ func (c *statusCommand) Run(list joblist.List) error {
 	}
 	var last status.Status
 	if c.Watch {
-		last, err = c.watch(list, dir)
+		last, err = c.watch(list, choice.Dir)
 	} else {
-		last, err = c.show(c.ask(list, dir, c.Wait))
+		last, err = c.show(c.ask(list, choice.Dir, c.Wait))
 	}
 	if err != nil || !c.Wait {
 		return err

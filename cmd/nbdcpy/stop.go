@@ -17,7 +17,7 @@ func (*stopCommand) Help() string {
 }
 
 func (c *stopCommand) Run(list joblist.List) error {
-	dir, err := query.Find(list, c.Journal.Journal)
+	dir, err := choose(list, c.Journal.Journal, query.Any)
 	if err != nil {
 		return err
 	}

@@ -22,7 +22,7 @@ func (*throttleCommand) Help() string {
 }
 
 func (c *throttleCommand) Run(list joblist.List) error {
-	dir, err := query.Find(list, c.Journal.Journal)
+	dir, err := choose(list, c.Journal.Journal, query.Any)
 	if err != nil {
 		return err
 	}

@@ -17,7 +17,7 @@ type verifyCommand struct {
 }
 
 func (*verifyCommand) Help() string {
-	return `Reads the destination, and lists the ranges that differ from what was copied. It needs no source. It exits 65 if any differ, and 75 if the job is unfinished. An interrupted verify goes on where it was.
+	return `Reads the destination, and lists the ranges that differ from what was copied. It needs no source. It exits 65 if any differ, and 75 if the job is unfinished. resume goes on with an interrupted verify. Without --journal it takes the newest job.
 
 Examples:
 
@@ -27,5 +27,5 @@ Examples:
 
 func (c *verifyCommand) Run(parsed *kong.Context, list joblist.List) error {
 	return c.continueWith(parsed, list, c.Moves,
-		runner.Work{Verb: runner.Verify, Check: recovery.VerifyOptions{Compare: c.Compare, Repair: c.Repair}})
+		runner.Work{Verb: recovery.Verify, Check: recovery.VerifyOptions{Compare: c.Compare, Repair: c.Repair}})
 }

@@ -1,12 +1,10 @@
 package sim
 
 import (
-	"errors"
 	"slices"
 	"time"
 
 	"nbdcpy/journal"
-	"nbdcpy/recovery"
 	"nbdcpy/scheduler"
 )
 
@@ -47,36 +45,24 @@ func (m image) apply(w *write) {
 	}
 }
 
-// serve exports the job to clients through crashes, until all is copied.
-func (w *world) serve() {
-	c := &clients{world: w}
-	w.clients = c
-	for rounds := 1 + w.IntN(2); rounds > 0; rounds-- {
-		_ = w.persist(func(p *process, state *journal.State) error {
-			lazy := w.chance(0.4) && (rounds > 1 || w.weather != weather{})
-			c.connect(p, &state.Job, lazy)
-			p.replays = true
-			return p.session.Serve(lazy)
-		}, func(err error) bool { return err == nil || rounds > 1 && errors.Is(err, scheduler.ErrStopped) })
+// admitClients lets clients use the export that a process has opened. Until the
+// job holds writes of theirs, the disk is the source as it is now.
+func (p *process) admitClients() {
+	state := p.session.State()
+	if !state.HasClientWrites() {
+		job, all := &state.Job, journal.Span{End: state.Job.Length}
+		p.observe(state)
+		c := &clients{world: p.world, job: job}
+		c.safe = image{rangeOf(p.sources[job.Pass-1], job, 0, all), make([]uint16, job.Length)}.part(all)
+		if p.mixed[job.Pass] {
+			c.safe.data = slices.Clone(rangeOf(p.disks[dst].cache, job, 1, all))
+		}
+		c.visible, p.clients = c.safe.part(all), c
 	}
-	w.settle()
-	all := journal.Span{End: c.job.Length}
-	c.check(c.safe, all, rangeOf(w.disks[dst].durable, c.job, 1, all))
-
-	w.weather = weather{}
-	w.require(w.run(func(p *process, _ *journal.State) error {
-		_, err := p.session.Verify(recovery.VerifyOptions{})
-		return err
-	}) == nil, "a served disk does not verify")
+	p.clients.connect(p, p.request.Lazy)
 }
 
-func (c *clients) connect(p *process, job *journal.Job, lazy bool) {
-	if c.job == nil {
-		c.job = job
-		all := journal.Span{End: job.Length}
-		c.safe = image{rangeOf(c.disks[src].cache, job, 0, all), make([]uint16, job.Length)}.part(all)
-		c.visible = c.safe.part(all)
-	}
+func (c *clients) connect(p *process, lazy bool) {
 	c.process, c.active = p, 1+c.IntN(4)
 	for range c.active {
 		c.next(p, c.IntN(15))
@@ -85,7 +71,7 @@ func (c *clients) connect(p *process, job *journal.Job, lazy bool) {
 	watch = func() {
 		switch {
 		case p.dead:
-		case c.active == 0 && (lazy || c.weather != weather{} && c.chance(0.2) || p.session.State().Complete()):
+		case c.active == 0 && (lazy || c.weather != weather{} && c.chance(0.2) || p.session.State().Finished()):
 			p.session.Stop()
 		default:
 			c.after(20*time.Millisecond, watch)
@@ -96,9 +82,6 @@ func (c *clients) connect(p *process, job *journal.Job, lazy bool) {
 
 // disconnect follows the end of a process. A clean end has flushed everything.
 func (c *clients) disconnect(clean bool) {
-	if c.job == nil {
-		return
-	}
 	for _, w := range c.writes {
 		if clean && w.pending {
 			c.safe.apply(w)
@@ -182,6 +165,8 @@ func (c *clients) flush(r *scheduler.Request) func() {
 			if r.Err == nil {
 				c.safe.apply(w)
 				w.pending = false
+				mark, _ := c.process.session.State().Marks.At(c.job.BlockAt(w.span.Start))
+				c.require(mark.Content == journal.Foreign, "a flush is answered before the journal has synced whose write %d is", w.number)
 				c.check(c.safe.part(w.span), w.span, rangeOf(c.disks[dst].durable, c.job, 1, w.span))
 			}
 		}

@@ -24,14 +24,25 @@ type disk struct {
 	latency      time.Duration
 
 	unreadable journal.Span
-	changed    []bool // the dirty bitmap, by sector
+	changed    map[int64]bool // the dirty bitmap, by sector
+
+	// A source may be a file, whose time of change can be seen.
+	file     bool
+	modified int64
+	// inherited is set if the cache began with writes from before the job.
+	inherited bool
+	maxZero   int64
 }
 
-func (w *world) newDisk(size int64) *disk {
-	d := &disk{dirty: map[int64]int{}, latency: pick(w, 100*time.Microsecond, 2*time.Millisecond, 30*time.Millisecond)}
-	d.cache = w.content(size)
-	d.durable = slices.Clone(d.cache)
-	return d
+func (w *world) diskOf(content []byte) *disk {
+	return &disk{
+		cache: content, durable: slices.Clone(content), dirty: map[int64]int{}, changed: map[int64]bool{}, modified: 1,
+		latency: pick(w, 100*time.Microsecond, 2*time.Millisecond, 30*time.Millisecond), maxZero: pick[int64](w, 0, 0, 32<<10),
+	}
+}
+
+func (d *disk) stamp() transport.Stamp {
+	return transport.Stamp{ID: "file", Size: int64(len(d.cache)), Modified: d.modified}
 }
 
 // content returns runs of noise and of zeroes, some longer than a block.
@@ -90,7 +101,15 @@ func (d *disk) flush(upTo int) {
 }
 
 // failFlush does as Linux does: the data stays readable, and is never saved.
-func (d *disk) failFlush() { clear(d.dirty) }
+// Nothing could tell that of an inherited write, so that is dropped.
+func (d *disk) failFlush() {
+	for s, first := range d.dirty {
+		if first == 1 && d.inherited {
+			copy(d.cache[s*sector:], d.durable[s*sector:][:sector])
+		}
+	}
+	clear(d.dirty)
+}
 
 // restart loses the cache, but for a share of it that was on its way out.
 func (w *world) restart(d *disk, share float64) {
@@ -133,10 +152,13 @@ func (w *world) capabilities(d *disk) *transport.Info {
 	info := &transport.Info{
 		Size: int64(len(d.cache)), MinBlock: pick[int64](w, 1, 1, 512, 4096), PreferredBlock: 4096,
 		MaxRequest: pick[int64](w, 4096, 12288, 1<<25, 1<<25), MaxSpan: pick[int64](w, 64<<10, 1<<31),
-		CanZero: w.chance(0.8), CanExtents: w.chance(0.8), Engine: "simulated", Connections: 1,
+		CanZero: w.chance(0.8), CanExtents: w.chance(0.8), Engine: "simulated", Connections: 1, MaxZero: d.maxZero,
+	}
+	if d.file {
+		info.Medium, info.Stamp = transport.File, d.stamp()
 	}
 	if !d.writeThrough {
-		info.CanFlush = w.chance(0.85)
+		info.CanFlush = d.inherited || w.chance(0.85)
 		info.CanFUA = !info.CanFlush || w.chance(0.7)
 	}
 	return info

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -20,12 +21,14 @@ type engine struct {
 	process *process
 	buffers []byte
 	links   [2]*generation // nil while down
+	reached [2]bool
 	ready   []transport.Completion
 	woken   bool
 }
 
 type generation struct {
 	side   transport.Side
+	disk   *disk
 	info   *transport.Info // nil while connecting
 	life   int             // of the server
 	owed   []*request
@@ -84,6 +87,7 @@ func (e *engine) Submit(ops []transport.Op) {
 			e.lose(g, errors.New("dropped"))
 		default:
 			e.checkRequest(g.info, op)
+			e.require(g.disk == e.disks[dst] || op.Kind != transport.Write && op.Kind != transport.Zero, "a write to another disk")
 			e.process.checkOrder(op)
 			e.send(g, op)
 		}
@@ -91,7 +95,7 @@ func (e *engine) Submit(ops []transport.Op) {
 }
 
 func (e *engine) checkRequest(info *transport.Info, op transport.Op) {
-	if op.Kind == transport.Lock {
+	if op.Kind == transport.Lock || op.Kind == transport.Stat {
 		return
 	}
 	end, unit := op.Offset+op.Length, info.MinBlock
@@ -104,7 +108,7 @@ func (e *engine) checkRequest(info *transport.Info, op transport.Op) {
 	case transport.Write:
 		e.require(aligned && op.Length <= info.MaxRequest && op.Side == dst, "bad write: %d+%d", op.Offset, op.Length)
 	case transport.Zero:
-		e.require(aligned && op.Length <= info.MaxSpan && info.CanZero && op.Side == dst, "bad zero: %d+%d", op.Offset, op.Length)
+		e.require(aligned && op.Length <= min(info.MaxSpan, cmp.Or(info.MaxZero, info.MaxSpan)) && info.CanZero && op.Side == dst, "bad zero: %d+%d", op.Offset, op.Length)
 	case transport.Flush:
 		e.require(info.CanFlush, "FLUSH is not offered")
 	default:
@@ -113,15 +117,16 @@ func (e *engine) checkRequest(info *transport.Info, op transport.Op) {
 }
 
 func (e *engine) connect(side transport.Side) {
-	g, d := &generation{side: side}, e.disks[side]
+	g := &generation{side: side}
 	e.links[side] = g
-	e.after(e.upTo(4*d.latency), func() {
+	e.after(e.upTo(4*e.disks[side].latency), func() {
 		switch {
 		case g.over:
 		case e.chance(e.weather.refuse):
 			e.lose(g, syscall.ECONNREFUSED)
 		default:
-			g.info, g.life = e.capabilities(d), d.life
+			g.disk = e.process.diskBehind(side, !e.reached[side])
+			g.info, g.life, e.reached[side] = e.capabilities(g.disk), g.disk.life, true
 			e.log("%s: connected: %+v", side, *g.info)
 			e.ready = append(e.ready, transport.Completion{Event: transport.Connected, Side: side, Info: g.info})
 		}
@@ -135,7 +140,7 @@ func (e *engine) lose(g *generation, cause error) {
 	}
 	e.log("%s: lost: %v", g.side, cause)
 	g.over = true
-	d := e.disks[g.side]
+	d := g.disk
 	for _, r := range g.owed {
 		if r.Kind == transport.Read {
 			scribble(r.Buf)
@@ -163,7 +168,7 @@ func (e *engine) send(g *generation, op transport.Op) {
 	if g.over {
 		return
 	}
-	d := e.disks[op.Side]
+	d := g.disk
 	r := &request{Op: op, flushTo: d.writes}
 	if op.Kind == transport.Write || op.Kind == transport.Zero {
 		r.data = make([]byte, op.Length)
@@ -187,7 +192,7 @@ func (e *engine) arrive(g *generation, r *request) {
 	if g.over || g.silent {
 		return
 	}
-	d := e.disks[g.side]
+	d := g.disk
 	switch {
 	case d.life != g.life, e.chance(e.weather.drop):
 		e.lose(g, errReset)
@@ -217,7 +222,7 @@ func (e *engine) arrive(g *generation, r *request) {
 		e.ready = append(e.ready, c)
 		if e.chance(e.weather.garble) {
 			// The stream was out of step: the reply was wrong, and the next shows it.
-			if r.Kind == transport.Read && g.side == src && r.Length > 4096 && e.clients == nil && !e.repairing {
+			if r.Kind == transport.Read && g.side == src && r.Length > 4096 && !e.process.decision.Serves() && !e.process.decision.Intent.Check.Repair {
 				scribble(r.Buf)
 			}
 			e.lose(g, fmt.Errorf("bad magic: %w", transport.ErrProtocol))
@@ -230,6 +235,8 @@ func (e *engine) execute(d *disk, r *request) (c transport.Completion, data []by
 	bytes := journal.Span{Start: r.Offset, End: r.Offset + r.Length}
 	switch {
 	case r.Kind == transport.Lock:
+	case r.Kind == transport.Stat:
+		c.Stamp = new(d.stamp())
 	case r.Kind == transport.Flush && e.chance(e.weather.flushErrors):
 		d.failFlush()
 		c.Err = syscall.EIO
@@ -247,6 +254,9 @@ func (e *engine) execute(d *disk, r *request) (c transport.Completion, data []by
 	case bytes.Overlaps(d.unreadable):
 		c.Err = syscall.EIO
 	default:
+		if d.file && r.Length > 4096 && e.chance(e.weather.change) {
+			e.process.changeSourceUnder()
+		}
 		data = slices.Clone(d.cache[bytes.Start:bytes.End])
 	}
 	return c, data

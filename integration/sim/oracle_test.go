@@ -13,17 +13,30 @@ import (
 // oracle is what the world knows that nbdcpy must not get wrong.
 type oracle struct {
 	timeout time.Duration
-	blank   bool   // the destination began as zeroes
-	before  []byte // the destination before the job
-	// sources holds the source as it was during each pass, from the first.
+	blank   bool      // the destination began as zeroes
+	before  [2][]byte // the destination before the job: its cache, and what was durable
+	// sources holds the source as each pass found it, from the first. In a pass
+	// that is mixed it changed afterwards.
 	sources [][]byte
-	// seen is the last state that a process reported as synced.
-	seen      *journal.State
-	damaged   map[int64]bool // blocks that the world has spoilt on the destination
-	repairing bool
+	mixed   map[uint32]bool
+	// sourceAhead is set from a change to the source until a sync is asked for, or
+	// a pass has copied it. owedPass is the least pass that does all that was asked.
+	sourceAhead bool
+	owedPass    uint32
+	// seen is the last state that the journal had synced.
+	seen *journal.State
+
+	// damaged are the blocks that the world has spoilt on the destination, by
+	// flipping a byte. The journal has had a verdict on those that are known, and
+	// the latest verify must find those that are sought.
+	damaged, known, sought map[int64]bool
+	flipped                map[int64]int64
+	// doubt is set once a verification may rightly have found more than that.
+	doubt bool
 }
 
-// observe checks that what is confirmed never goes back within a pass.
+// observe checks that what is confirmed never goes back within a pass, and that
+// what clients wrote stays theirs.
 func (w *world) observe(state *journal.State) {
 	if state == nil || state == w.seen {
 		return
@@ -31,14 +44,33 @@ func (w *world) observe(state *journal.State) {
 	for len(w.sources) < int(state.Job.Pass) {
 		w.sources = append(w.sources, slices.Clone(w.disks[src].cache))
 	}
-	if w.seen != nil {
-		w.require(state.Job.Pass >= w.seen.Job.Pass, "the pass went back")
-		for block := int64(0); state.Job.Pass == w.seen.Job.Pass && !w.repairing && block < state.Job.Blocks().End; block++ {
-			w.require(state.ConfirmedAt(block) || !w.seen.ConfirmedAt(block), "block %d is no longer confirmed", block)
+	if was := w.seen; was != nil {
+		w.require(state.Job.Pass >= was.Job.Pass, "the pass went back")
+		w.require(state.Job.Pass == was.Job.Pass || !was.HasClientWrites(), "a pass begins over what clients wrote")
+		for block := int64(0); state.Job.Pass == was.Job.Pass && block < state.Job.Blocks().End; block++ {
+			verdict, _ := was.Verdicts.At(block)
+			w.require(state.ConfirmedAt(block) || !was.ConfirmedAt(block) || verdict >= journal.Damaged && !was.HasClientWrites(),
+				"block %d is no longer confirmed", block)
+		}
+	}
+	for block := range w.damaged {
+		switch mark, _ := state.Marks.At(block); mark.Content {
+		case journal.Uncertain, journal.Foreign:
+			w.mended(block)
+		default:
+			if verdict, _ := state.Verdicts.At(block); verdict >= journal.Damaged {
+				w.known[block] = true
+			}
 		}
 	}
 	w.seen = state
 	w.checkConfirmed(state)
+}
+
+func (w *world) mended(block int64) {
+	delete(w.damaged, block)
+	delete(w.known, block)
+	delete(w.sought, block)
 }
 
 // rangeOf returns a disk's bytes for a span of the copied range.
@@ -51,7 +83,7 @@ func (w *world) checkConfirmed(state *journal.State) {
 	job, d := &state.Job, w.disks[dst]
 	for block := range job.Blocks().End {
 		mark, _ := state.Marks.At(block)
-		if !state.Confirmed(mark) || mark.Content == journal.Foreign || w.damaged[block] {
+		if !state.Confirmed(mark) || mark.Content == journal.Foreign || w.damaged[block] || w.mixed[job.Pass] {
 			continue
 		}
 		span := job.Bytes(journal.Span{Start: block, End: block + 1})
@@ -60,31 +92,49 @@ func (w *world) checkConfirmed(state *journal.State) {
 	}
 }
 
-func (w *world) checkNoJob() {
-	w.require(w.seen == nil, "the job is gone")
-	w.require(bytes.Equal(w.disks[dst].cache, w.before), "the destination changed, and there is no job")
-}
-
-// checkJournal holds a recovered journal against the destination.
-func (w *world) checkJournal(store *journal.Store) {
+// look opens the journal between processes, and holds it against the destination.
+func (w *world) look() {
+	_, store := w.openJournal(w.fs)
+	if store == nil {
+		w.require(w.seen == nil, "the job is gone")
+		w.require(w.asBefore(w.disks[dst].cache, journal.Span{End: int64(len(w.disks[dst].cache))}), "the destination changed, and there is no job")
+		return
+	}
 	state := store.State()
 	w.observe(state)
 	job, d := &state.Job, w.disks[dst]
 	for _, content := range [][]byte{d.cache, d.durable} {
-		start, end := job.Disks[dst].Offset, job.Disks[dst].Offset+job.Length
-		w.require(bytes.Equal(content[:start], w.before[:start]) && bytes.Equal(content[end:], w.before[end:]), "bytes outside the range changed")
+		start := job.Disks[dst].Offset
+		w.require(w.asBefore(content, journal.Span{End: start}) && w.asBefore(content, journal.Span{Start: start + job.Length, End: int64(len(content))}),
+			"bytes outside the range changed")
 		for block := range job.Blocks().End {
-			span := job.Bytes(journal.Span{Start: block, End: block + 1})
-			held := rangeOf(content, job, 1, span)
-			switch mark, _ := state.Marks.At(block); {
-			case w.damaged[block]:
-			case mark.Content == journal.Untouched:
-				w.require(bytes.Equal(held, rangeOf(w.before, job, 1, span)), "block %d was written before its claim", block)
-			case mark.Content == journal.Summed:
-				w.require(sumOf(held) == w.recorded(store, block), "block %d does not match its checksum", block)
+			span := job.Bytes(one(block))
+			switch mark, _ := state.Marks.At(block); mark.Content {
+			case journal.Untouched:
+				w.require(w.asBefore(content, journal.Span{Start: start + span.Start, End: start + span.End}), "block %d was written before its claim", block)
+			case journal.Summed:
+				if sumOf(rangeOf(content, job, 1, span)) == w.recorded(store, block) {
+					w.mended(block)
+				} else {
+					w.require(w.damaged[block], "block %d does not match its checksum", block)
+				}
+			default:
 			}
 		}
 	}
+	w.require(store.Close() == nil, "the journal does not close")
+}
+
+// asBefore reports whether each sector in a span of the destination is as it was before the job.
+func (w *world) asBefore(content []byte, span journal.Span) bool {
+	for start := span.Start; start < span.End; {
+		end := min(start/sector*sector+sector, span.End)
+		if got := content[start:end]; !bytes.Equal(got, w.before[0][start:end]) && !bytes.Equal(got, w.before[1][start:end]) {
+			return false
+		}
+		start = end
+	}
+	return true
 }
 
 func (w *world) recorded(store *journal.Store, block int64) journal.Sum {
@@ -108,12 +158,4 @@ func sumOf(data []byte) journal.Sum {
 func (w *world) settle() {
 	w.sleep(w.timeout)
 	w.restart(w.disks[dst], pick(w, 0, 1.0))
-}
-
-// checkCopied is what exit 0 promises.
-func (w *world) checkCopied() {
-	job := &w.seen.Job
-	all := journal.Span{End: job.Length}
-	w.require(w.seen.Complete(), "success, and the journal does not say complete")
-	w.require(bytes.Equal(rangeOf(w.disks[dst].durable, job, 1, all), rangeOf(w.disks[src].cache, job, 0, all)), "success, and the copy differs")
 }

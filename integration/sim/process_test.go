@@ -8,21 +8,21 @@ import (
 
 	"nbdcpy/journal"
 	"nbdcpy/recovery"
-	"nbdcpy/scheduler"
 	"nbdcpy/transport"
 )
 
 // process is one life of nbdcpy.
 type process struct {
 	*world
-	engine  *engine
-	session *recovery.Session
-	store   *journal.Store // nil in the process that starts the job
-	began   time.Time
-	turns   int
-	dead    bool
-	// replays is set while no block that is confirmed may be read from the source.
-	replays bool
+	engine   *engine
+	session  *recovery.Session
+	store    *journal.Store // nil in the process that starts the job
+	began    time.Time
+	turns    int
+	dead     bool
+	request  recovery.Request
+	decision recovery.Decision
+	misled   bool // it has met another disk, or a source that changed
 }
 
 var errCrashed = errors.New("crashed")
@@ -60,10 +60,9 @@ func (w *world) openJournal(fs vfs.FS) (*journal.Folder, *journal.Store) {
 	return folder, store
 }
 
-// run starts a process, which checks what the last one left, starts the job if
-// there is none, and does a verb.
-func (w *world) run(verb func(*process, *journal.State) error) (err error) {
-	p := &process{world: w, began: w.now}
+// run starts a process, which starts the job if there is none, and carries out a decision.
+func (w *world) run(r recovery.Request, d recovery.Decision) (p *process, report recovery.Report, err error) {
+	p = &process{world: w, began: w.now, request: r, decision: d}
 	p.engine = &engine{world: w, process: p, buffers: make([]byte, pick[int64](w, 1, 2, 4, 12)*w.job.BlockSize)}
 	folder, store := w.openJournal(w.fs)
 	tuning := w.tuning()
@@ -72,6 +71,11 @@ func (w *world) run(verb func(*process, *journal.State) error) (err error) {
 		Engine: p.engine, Folder: folder, Tuning: tuning,
 		Now:   func() time.Time { return w.now },
 		Noted: func(n journal.Note) { w.log("note: %s %s: %s", n.Topic, n.Side, n.Text) },
+		Connected: func() {
+			if d.Serves() {
+				p.admitClients()
+			}
+		},
 		Spawn: func(f func()) {
 			w.after(w.upTo(pick(w, time.Millisecond, 50*time.Millisecond)), func() {
 				if !p.dead {
@@ -90,19 +94,18 @@ func (w *world) run(verb func(*process, *journal.State) error) (err error) {
 		p.end(err)
 	}()
 	if p.store = store; store == nil {
-		w.checkNoJob()
 		// Start must not be left half done: it would never close its store.
 		crash := w.weather.crash
 		w.weather.crash = 0
-		err = p.session.Start(recovery.Spec{Job: w.job, Length: w.length})
+		err = p.session.Start(recovery.Spec{Job: w.job, Length: w.length, Intent: d.Intent})
 		if w.weather.crash = crash; err != nil {
-			return err
+			return p, report, err
 		}
-		return verb(p, p.session.State())
+	} else {
+		p.session.Attach(store, store.State().Job)
 	}
-	w.checkJournal(store)
-	p.session.Attach(store, store.State().Job)
-	return verb(p, store.State())
+	report, err = p.session.Do(d)
+	return p, report, err
 }
 
 // end is the death of a process, which may take the power of either machine with it.
@@ -139,7 +142,7 @@ func (p *process) checkOrder(op transport.Op) {
 	synced := p.session.State()
 	writes := op.Kind == transport.Write || op.Kind == transport.Zero
 	// Smaller reads may be witnesses.
-	reads := op.Kind == transport.Read && op.Side == src && op.Length > 4096 && p.replays
+	reads := op.Kind == transport.Read && op.Side == src && op.Length > 4096 && !p.decision.Verifies()
 	if !writes && !reads {
 		return
 	}
@@ -156,12 +159,12 @@ func (p *process) checkOrder(op transport.Op) {
 	for block := blocks.Start; block < blocks.End; block++ {
 		mark, _ := synced.Marks.At(block)
 		if writes {
-			p.require(mark.Content == journal.Uncertain || mark.Content == journal.Foreign, "block %d is written before its claim is synced", block)
+			p.require(mark.Content == journal.Uncertain || p.decision.Serves() && mark.Content == journal.Foreign, "block %d is written before its claim is synced", block)
 		} else {
 			p.require(!synced.Confirmed(mark), "block %d is confirmed, and read again", block)
 		}
 	}
-	if p.store != nil && p.clients == nil {
+	if p.store != nil && !p.decision.Serves() && (writes || !p.decision.Verifies()) {
 		p.checkTransition(job.Bytes(blocks), writes)
 	}
 }
@@ -173,26 +176,5 @@ func (p *process) checkTransition(bytes journal.Span, writes bool) {
 	}
 	for span, stage := range p.store.State().Inflight() {
 		p.require(!span.Overlaps(bytes) || stage == want, "bytes %v are %s in the journal when their operation is submitted", span, stage)
-	}
-}
-
-// persist repeats a verb, first in bad weather and then in good, until it ends
-// with one of the given results. It reports how it ended.
-func (w *world) persist(verb func(*process, *journal.State) error, ends func(error) bool) error {
-	for storms := w.IntN(6); ; storms-- {
-		w.weather, w.disks[src].unreadable = weather{}, journal.Span{}
-		if storms > 0 {
-			w.weather = w.storm()
-			if start := w.Int64N(int64(len(w.disks[src].cache)) + 1); w.chance(0.2) {
-				w.disks[src].unreadable = journal.Span{Start: start, End: start + pick[int64](w, 1, 4096, 20000)}
-			}
-		}
-		err := w.run(verb)
-		if ends(err) {
-			return err
-		}
-		excused := errors.Is(err, errCrashed) || errors.Is(err, scheduler.ErrUnfinished) ||
-			errors.Is(err, scheduler.ErrStopped) || errors.Is(err, scheduler.ErrUnreachable)
-		w.require(excused && storms > 0, "the verb failed: %v", err)
 	}
 }

@@ -3,167 +3,145 @@ package sim
 import (
 	"errors"
 	"maps"
-	"slices"
 
 	"nbdcpy/journal"
 	"nbdcpy/recovery"
 	"nbdcpy/scheduler"
 )
 
-// live plays out one job's life.
+// live plays out one job's life: verbs and accidents in any order, and then
+// whatever nbdcpy advises, which must lead to a right copy.
 func (w *world) live() {
-	if w.chance(0.3) && len(w.disks[src].cache) > 0 && w.length != 0 {
-		if w.chance(0.2) {
-			w.copy(true)
-			w.sync(true)
-		}
-		w.serve()
-	} else {
-		w.copy(w.chance(0.2))
-		for range w.IntN(3) {
-			if w.chance(0.6) {
-				w.sync(w.chance(0.4))
-			} else {
-				w.verify()
+	first := recovery.Request{Verb: recovery.Run, ThenVerify: new(w.chance(0.1))}
+	if w.chance(0.25) && w.servable() {
+		first = w.serving(recovery.Serve)
+	}
+	for w.seen == nil {
+		w.try(first, w.chance(0.75))
+	}
+	for range w.IntN(9) {
+		switch w.IntN(10) {
+		case 0, 1:
+			w.changeSource()
+			w.follow(0.7, w.syncing())
+		case 2, 3:
+			w.damage()
+			w.follow(0.7, w.verifying())
+			if w.chance(0.4) {
+				w.changeSource()
 			}
-		}
-		if !w.seen.Complete() {
-			w.copy(false)
-		}
-	}
-	w.settle()
-	_, store := w.openJournal(w.fs)
-	w.checkJournal(store)
-	w.require(store.Close() == nil, "the journal does not close")
-}
-
-func (p *process) copy() error {
-	p.replays = true
-	return p.session.Copy()
-}
-
-// copy runs or resumes the job, to its end or until it is first interrupted.
-func (w *world) copy(leave bool) {
-	err := w.persist(func(p *process, _ *journal.State) error { return p.copy() },
-		func(err error) bool { return err == nil || leave && w.seen != nil && errors.Is(err, errCrashed) })
-	if err == nil {
-		w.checkCopied()
-	}
-}
-
-// currentPass reads the journal, which may be ahead of what a process reported.
-func (w *world) currentPass() uint32 {
-	_, store := w.openJournal(w.fs)
-	w.checkJournal(store)
-	w.require(store.Close() == nil, "the journal does not close")
-	return w.seen.Job.Pass
-}
-
-// sync changes the source, and copies it again. The change often takes a block
-// back to what an earlier pass had, which a stale checksum would take for done.
-func (w *world) sync(leave bool) {
-	last, d := w.currentPass(), w.disks[src]
-	old := slices.Clone(d.cache)
-	if room := len(w.disks[dst].cache) - len(d.cache); !w.job.Ranged && room > 0 && w.chance(0.3) {
-		d.cache = append(d.cache, w.content(1+w.Int64N(int64(room)))...)
-	}
-	for range min(len(old), w.IntN(6)) {
-		part := d.cache[w.IntN(len(old)):]
-		part = part[:min(len(part), pick(w, 1, 5000, 40<<10))]
-		if w.chance(0.4) {
-			clear(part)
-		} else {
-			w.noise(part)
+			w.follow(0.7, pick(w, w.syncing(), w.verifying()))
+		case 4:
+			w.rollBack()
+		case 5:
+			w.follow(1, pick(w, w.syncing(), w.verifying(), w.serving(recovery.Serve)))
+		default:
+			w.follow(1, w.serving(recovery.Resume))
 		}
 	}
-	if last > 1 && w.chance(0.4) {
-		copy(d.cache, w.sources[last-2])
-	}
-	d.durable, d.changed = slices.Clone(d.cache), make([]bool, len(d.cache)/sector+1)
-	for i := range old {
-		d.changed[i/sector] = d.changed[i/sector] || old[i] != d.cache[i]
-	}
+	w.takeAdvice()
+}
 
-	err := w.persist(func(p *process, state *journal.State) error {
-		if state.Job.Pass > last && w.chance(0.6) {
-			return p.copy()
-		}
-		p.replays = true
-		return p.session.Sync(pick(w, "", "changes"))
-	}, func(err error) bool {
-		return err == nil || leave && errors.Is(err, errCrashed) && w.seen.Job.Pass > last
-	})
-	if err == nil {
-		w.checkCopied()
+func (w *world) servable() bool { return len(w.disks[src].cache) > 0 && w.length != 0 }
+
+func (w *world) serving(verb recovery.Verb) recovery.Request {
+	return recovery.Request{Verb: verb, Lazy: w.chance(0.4), KeepDamaged: w.seen != nil && w.seen.HasClientWrites() && w.chance(0.5)}
+}
+
+func (w *world) syncing() recovery.Request {
+	r := recovery.Request{Verb: recovery.Sync, ThenVerify: new(w.chance(0.1)), AllowChanges: w.chance(0.1)}
+	if !w.disks[src].file && w.chance(0.5) {
+		r.Bitmap = "changes"
+	}
+	return r
+}
+
+func (w *world) verifying() recovery.Request {
+	return recovery.Request{Verb: recovery.Verify, Check: recovery.VerifyOptions{Compare: w.chance(0.3), Repair: w.chance(0.4)}}
+}
+
+// follow perhaps makes a request, and often resumes it until it has ended.
+func (w *world) follow(likelihood float64, r recovery.Request) {
+	for ; w.chance(likelihood) && interrupted(w.try(r, w.chance(0.6))); likelihood = 0.7 {
+		r = w.serving(recovery.Resume)
 	}
 }
 
-// verify damages up to two confirmed blocks, and has them found and repaired.
-func (w *world) verify() {
-	w.currentPass()
-	w.settle()
-	state := w.seen
-	job := &state.Job
-	w.damaged = map[int64]bool{}
-	for range min(job.Length, w.Int64N(3)) {
-		offset := w.Int64N(job.Length)
-		if block := job.BlockAt(offset); state.ConfirmedAt(block) && !w.damaged[block] {
-			w.damaged[block] = true
-			at := job.Disks[dst].Offset + offset
-			w.disks[dst].overwrite(at, []byte{^w.disks[dst].cache[at]})
-		}
-	}
-	w.findDamage(state)
-	w.repair(state.Complete())
+func interrupted(err error) bool {
+	return errors.Is(err, errCrashed) || errors.Is(err, scheduler.ErrUnfinished) ||
+		errors.Is(err, scheduler.ErrStopped) || errors.Is(err, scheduler.ErrUnreachable)
 }
 
-func (w *world) findDamage(state *journal.State) {
-	var report recovery.Report
-	options := recovery.VerifyOptions{Compare: w.chance(0.3)}
-	// A block that the destination keeps failing to read counts as damaged, and
-	// one that the source garbles differs.
-	strict := true
-	err := w.persist(func(p *process, _ *journal.State) (err error) {
-		strict = strict && w.weather.errors == 0 && w.weather.garble == 0
-		report = recovery.Report{}
-		report, err = p.session.Verify(options)
-		return err
-	}, func(error) bool { return report.Finished })
+var errUnfair = errors.New("not tried")
 
-	found := map[int64]bool{}
-	for _, bytes := range report.Damaged {
-		for block := state.Job.BlockAt(bytes.Start); block <= state.Job.BlockAt(bytes.End-1); block++ {
-			found[block] = true
-		}
-	}
-	for block := range w.damaged {
-		w.require(found[block], "verify missed the damage in block %d", block)
-	}
-	w.require(!strict || maps.Equal(found, w.damaged), "verify found %v, and the damage is %v", found, w.damaged)
+// try puts a request to the job, in a storm or in calm, and holds the result against the world.
+func (w *world) try(r recovery.Request, stormy bool) error {
+	d, err := recovery.Decide(w.seen, r)
+	w.log("request: %+v: %v", r, err)
 	switch {
-	case len(found) > 0:
-		w.require(errors.Is(err, scheduler.ErrDiffers), "verify found damage, and says %v", err)
-	case state.Complete():
-		w.require(err == nil, "verify found nothing, and says %v", err)
-	default:
-		w.require(errors.Is(err, scheduler.ErrUnfinished), "verify of an unfinished job says %v", err)
+	case err != nil:
+		w.require(w.seen.HasClientWrites() || len(w.seen.DamagedRanges()) > 0, "refused for no reason: %v", err)
+		return err
+	case !w.fair(r, &d):
+		return errUnfair
+	}
+	w.weather, w.disks[src].unreadable = weather{}, journal.Span{}
+	if stormy {
+		w.weather = w.storm()
+		if start := w.Int64N(int64(len(w.disks[src].cache)) + 1); w.chance(0.2) {
+			w.disks[src].unreadable = journal.Span{Start: start, End: start + pick[int64](w, 1, 4096, 20000)}
+		}
+	}
+	w.expect(r, &d)
+	p, report, err := w.run(r, d)
+	w.look()
+	w.checkResult(p, report, err)
+	return err
+}
+
+// fair leaves out what nbdcpy cannot get right, because it cannot see it.
+func (w *world) fair(r recovery.Request, d *recovery.Decision) bool {
+	if !d.Copies() && !d.Serves() {
+		return true
+	}
+	// An export must not change during a pass, and a bitmap must be read in its time.
+	if w.sourceAhead && !w.disks[src].file && d.Uses[src] && r.Verb != recovery.Sync {
+		return false
+	}
+	// Clients would be served the damage that nobody has looked for.
+	return !d.Serves() || w.servable() && (len(w.damaged) == 0 || w.seen.HasClientWrites() && maps.Equal(w.damaged, w.known))
+}
+
+// takeAdvice does what status would say, until it says nothing.
+func (w *world) takeAdvice() {
+	for tries := 0; ; tries++ {
+		w.require(tries < 10, "the advice leads nowhere")
+		next, advised := recovery.Next(w.seen, "")
+		switch theirs := w.seen.HasClientWrites(); {
+		case !maps.Equal(w.damaged, w.known):
+			next = recovery.Request{Verb: recovery.Verify}
+			if !w.seen.Complete() && !theirs && w.damageIsUnconfirmed() {
+				w.undamage()
+				continue
+			}
+		case theirs && (!w.seen.Finished() || len(w.damaged) > 0):
+			next = recovery.Request{Verb: recovery.Serve, KeepDamaged: true}
+		case !advised:
+			w.finish()
+			return
+		case !theirs && (w.sourceAhead && !w.disks[src].file && !w.seen.Finished() || len(w.damaged) > 0 && w.seen.Course.Kind == journal.Served):
+			next = recovery.Request{Verb: recovery.Sync}
+		}
+		_ = w.try(next, false) // the oracle has seen it
 	}
 }
 
-// repair mends the damage. A crash in the middle leaves claimed blocks, which resume copies.
-func (w *world) repair(wasComplete bool) {
-	w.repairing = true
-	var report recovery.Report
-	_ = w.persist(func(p *process, _ *journal.State) (err error) {
-		report = recovery.Report{}
-		report, err = p.session.Verify(recovery.VerifyOptions{Repair: true})
-		return err
-	}, func(err error) bool {
-		return err == nil || report.Finished && errors.Is(err, scheduler.ErrUnfinished) && len(w.seen.DamagedRanges()) == 0
-	})
-	w.currentPass()
-	w.repairing, w.damaged = false, nil
-	if wasComplete {
-		w.copy(false)
+func (w *world) finish() {
+	w.settle()
+	w.look()
+	w.require(w.seen.Finished() && len(w.damaged) == 0, "nothing is advised, and the copy is not right")
+	if w.seen.HasClientWrites() {
+		all := journal.Span{End: w.seen.Job.Length}
+		w.clients.check(w.clients.safe, all, rangeOf(w.disks[dst].durable, &w.seen.Job, 1, all))
 	}
 }

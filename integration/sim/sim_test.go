@@ -12,9 +12,10 @@ import (
 )
 
 var (
-	oneSeed   = flag.Uint64("seed", 0, "replay this seed, with a trace")
-	firstSeed = flag.Uint64("first", 1, "the first seed")
-	seeds     = flag.Uint64("seeds", defaultSeeds(), "how many seeds to run")
+	oneSeed        = flag.Uint64("seed", 0, "replay this seed, with a trace")
+	firstSeed      = flag.Uint64("first", 1, "the first seed")
+	seeds          = flag.Uint64("seeds", defaultSeeds(), "how many seeds to run")
+	failuresWanted = flag.Int64("failures", 10, "stop after this many")
 )
 
 // defaultSeeds is small under the race detector, which has one goroutine to
@@ -56,7 +57,7 @@ func TestPromisesHoldThroughEveryFault(t *testing.T) {
 	var workers sync.WaitGroup
 	for range runtime.GOMAXPROCS(0) {
 		workers.Go(func() {
-			for i := next.Add(1) - 1; i < *seeds && failures.Load() < 10; i = next.Add(1) - 1 {
+			for i := next.Add(1) - 1; i < *seeds && failures.Load() < *failuresWanted; i = next.Add(1) - 1 {
 				w, err := play(*firstSeed+i, nil)
 				if crashes.Add(int64(w.crashes)); err != nil {
 					failures.Add(1)

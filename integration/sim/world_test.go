@@ -28,16 +28,17 @@ type world struct {
 	agenda []appointment // latest first
 	booked int
 
-	disks   [2]*disk
-	fs      *vfs.MemFS
-	job     journal.Job // as given to Start
-	length  int64       // of the range, or -1
-	weather weather
+	disks     [2]*disk
+	impostors [2]*disk // stand in for the disks, if set
+	fs        *vfs.MemFS
+	job       journal.Job // as given to Start
+	length    int64       // of the range, or -1
+	weather   weather
 	// paranoid cuts the journal's power, on a copy, before every write.
 	paranoid bool
 
 	oracle
-	clients *clients // nil unless the job is served
+	clients *clients // nil unless the job has been served
 	crashes int
 }
 
@@ -102,16 +103,22 @@ func pick[T any](w *world, choices ...T) T { return choices[w.IntN(len(choices))
 type weather struct {
 	drop, restart, silence, garble, refuse float64
 	errors, flushErrors, slow              float64
+	swap, change                           float64 // another disk behind an address; a write to the source file
 	crash, stop                            float64
 }
 
 func (w *world) storm() weather {
 	some := func(p float64) float64 { return pick(w, 0, 0, p/4, p) }
-	return weather{
+	storm := weather{
+		swap: some(0.2), change: some(0.05),
 		drop: some(0.04), restart: some(0.03), silence: some(0.01), garble: some(0.01), refuse: some(0.5),
 		errors: some(0.15), flushErrors: some(0.3), slow: some(0.01),
 		crash: pick(w, 0.002, 0.01, 0.04), stop: some(0.005),
 	}
+	if w.disks[dst].inherited && w.seen == nil {
+		storm.restart = 0.1
+	}
+	return storm
 }
 
 func newWorld(seed uint64) *world {
@@ -127,13 +134,17 @@ func newWorld(seed uint64) *world {
 		}
 		size += w.job.Disks[src].Offset + w.Int64N(block)
 	}
-	w.disks[src] = w.newDisk(size)
-	w.disks[dst] = w.newDisk(w.job.Disks[dst].Offset + size + pick(w, 0, 2*block, w.Int64N(3*block)))
+	w.disks[src] = w.diskOf(w.content(size))
+	w.disks[src].file = w.chance(0.3)
+	w.disks[dst] = w.diskOf(w.content(w.job.Disks[dst].Offset + size + pick(w, 0, 2*block, w.Int64N(3*block))))
 	w.disks[dst].writeThrough = w.chance(0.1)
 	if w.blank = w.chance(0.3); w.blank {
 		w.disks[dst].overwrite(0, make([]byte, len(w.disks[dst].cache)))
+	} else if start := w.job.Disks[dst].Offset; w.chance(0.3) {
+		w.loseZeroing(journal.Span{Start: start + block, End: start + cmp.Or(max(w.length, 0), size) - 4*block})
 	}
-	w.before = slices.Clone(w.disks[dst].cache)
+	w.before = [2][]byte{slices.Clone(w.disks[dst].cache), slices.Clone(w.disks[dst].durable)}
+	w.mixed, w.damaged, w.known, w.flipped = map[uint32]bool{}, map[int64]bool{}, map[int64]bool{}, map[int64]int64{}
 	w.timeout = pick(w, 300*time.Millisecond, time.Second, 5*time.Second)
 	return w
 }

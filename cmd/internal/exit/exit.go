@@ -36,7 +36,7 @@ var Meanings = []Meaning{
 	{OK, "done, and flushed"},
 	{Failed, "any other failure"},
 	{Refused, "refused before anything was written"},
-	{Differs, "another disk behind the address, or verify found damage"},
+	{Differs, "another disk, a disk that has changed, or verify found damage"},
 	{NoJob, "no job there, or a journal that is damaged or too new"},
 	{Unreachable, "a new job could not connect, negotiate or authenticate"},
 	{Busy, "another process has this job or this destination"},

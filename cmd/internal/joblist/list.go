@@ -15,16 +15,21 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"nbdcpy/journal"
 )
 
 // The folders within the state folder.
 const (
-	entriesDir  = "jobs"
-	journalsDir = "journals"
-	locksDir    = "locks"
+	entriesDir   = "jobs"
+	journalsDir  = "journals"
+	locksDir     = "locks"
+	overtakenDir = "overtaken"
 )
+
+// buriedName is the file with the entry of the newest job that kept no journal.
+const buriedName = "unkept"
 
 // List is a state folder. It has a file for each job, so processes need no lock.
 type List struct{ root string }
@@ -54,6 +59,10 @@ type Entry struct {
 	Job journal.Job
 	// Finished spares opening the journal of a job that has nothing left to do.
 	Finished bool
+	// Served marks a job that may hold clients' writes.
+	Served bool
+	// Used is when a process last took the job up.
+	Used time.Time
 	// Epitaph is set for a detached job whose journal was removed on success,
 	// because nobody has seen its outcome yet.
 	Epitaph *Epitaph
@@ -71,6 +80,9 @@ func (e *Entry) Present() bool {
 	return errors.Is(err, fs.ErrPermission) ||
 		slices.ContainsFunc(names, func(f fs.DirEntry) bool { return strings.HasPrefix(f.Name(), "nbdcpy.format-") })
 }
+
+// Exists reports whether there is a journal or an epitaph to look at.
+func (e *Entry) Exists() bool { return e.Epitaph != nil || e.Present() || journal.Owned(e.Dir) }
 
 // fileName turns any text into a name.
 func fileName(s string) string { return fmt.Sprintf("%.16x", sha256.Sum256([]byte(s))) }
@@ -92,18 +104,23 @@ func (l List) JournalFor(id string) string { return filepath.Join(l.root, journa
 func (l List) Keeps(dir string) bool { return filepath.Dir(dir) == filepath.Join(l.root, journalsDir) }
 
 // Put adds or replaces the entry of a journal. It is not durable until Sync.
-func (l List) Put(e Entry) error {
+func (l List) Put(e Entry) error { return write(l.path(e.Dir), e) }
+
+func write(path string, e Entry) error {
 	var encoded bytes.Buffer
 	if err := gob.NewEncoder(&encoded).Encode(e); err != nil {
 		return err
 	}
-	path := l.path(e.Dir)
+	return replace(path, encoded.Bytes())
+}
+
+// replace gives a file its content in one step.
+func replace(path string, content []byte) error {
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return err
 	}
-	// Only the journal's owner writes its entry, so the draft's name is free.
-	draft := path + ".new"
-	if err := os.WriteFile(draft, encoded.Bytes(), 0o600); err != nil {
+	draft := fmt.Sprintf("%s.%d", path, os.Getpid())
+	if err := os.WriteFile(draft, content, 0o600); err != nil {
 		_ = os.Remove(draft)
 		return err
 	}
@@ -111,8 +128,10 @@ func (l List) Put(e Entry) error {
 }
 
 // Sync makes an entry survive a power cut.
-func (l List) Sync(dir string) error {
-	for path := l.path(dir); path != filepath.Dir(l.root); path = filepath.Dir(path) {
+func (l List) Sync(dir string) error { return l.sync(l.path(dir)) }
+
+func (l List) sync(path string) error {
+	for ; path != filepath.Dir(l.root); path = filepath.Dir(path) {
 		file, err := os.Open(path)
 		if err == nil {
 			err = errors.Join(file.Sync(), file.Close())
@@ -132,7 +151,10 @@ func read(path string) (e Entry, ok bool) {
 	if err != nil || filepath.Ext(path) != "" {
 		return e, false
 	}
-	return e, gob.NewDecoder(bytes.NewReader(encoded)).Decode(&e) == nil && e.Dir != ""
+	ok = gob.NewDecoder(bytes.NewReader(encoded)).Decode(&e) == nil && e.Dir != ""
+	// Entries from the time of journal format 1 say so among their options.
+	e.Served = e.Served || e.Job.Options["serve"] != ""
+	return e, ok
 }
 
 // Remove takes a journal off the list, if it is on it.
@@ -140,6 +162,7 @@ func (l List) Remove(dir string) error {
 	if _, listed := l.Get(dir); !listed {
 		return nil
 	}
+	l.Reinstate(dir)
 	return os.Remove(l.path(dir))
 }
 

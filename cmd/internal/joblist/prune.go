@@ -15,13 +15,13 @@ const (
 )
 
 // Prune bounds the list, and clears away what killed processes left. It keeps
-// every unfinished job whose journal exists, and deletes no job's journal.
+// every unfinished or served job whose journal exists, and deletes no job's journal.
 // Whatever it cannot remove is left for the next time.
 func (l List) Prune() {
 	if paths := l.files(entriesDir); len(paths) > 2*keptEntries {
 		spent := 0
 		for _, e := range l.Entries() {
-			if (e.Finished || !e.Present()) && !journal.Owned(e.Dir) {
+			if (e.Finished && !e.Served || !e.Present()) && !journal.Owned(e.Dir) {
 				if spent++; spent > keptEntries {
 					_ = l.Remove(e.Dir)
 				}

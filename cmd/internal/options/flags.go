@@ -63,6 +63,11 @@ type Verification struct {
 	Verify bool `remember:"" help:"Verify the destination after the copy."`
 }
 
+// Changes is the flag of the verbs that copy from a source.
+type Changes struct {
+	AllowChanges bool `help:"Warn if a source file changes during this pass, instead of exiting 65."`
+}
+
 // Moves name servers that are no longer where the journal has them.
 type Moves struct {
 	Source      Endpoint `placeholder:"SRC" complete:"file" help:"The source's new address. Quote a command: '[ CMD ARGS ]'."`
@@ -90,6 +95,7 @@ type Export struct {
 	ReadOnly     bool    `remember:"" help:"Refuse clients' writes."`
 	NoBackground bool    `remember:"" help:"Copy only what clients touch."`
 	Insecure     bool    `remember:"" help:"Allow a TCP address beyond loopback without client certificates."`
+	KeepDamaged  bool    `help:"Serve the blocks that verify found damaged as they are, as if clients had written them."`
 }
 
 // Settings translates the flags for the transport and the scheduler. A job that

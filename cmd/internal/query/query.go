@@ -65,7 +65,9 @@ func inspect(list joblist.List, dir string, form status.Form) ([]byte, error) {
 		const usualRangeBytes = 28
 		answer.Grow(usualRangeBytes * state.Marks.Len())
 	}
-	err = status.Take(dir, state, data, nil).Write(&answer, form)
+	snapshot := status.Take(dir, state, data, nil)
+	snapshot.Overtake(list.Overtaken(dir, state.Job.ID))
+	err = snapshot.Write(&answer, form)
 	return answer.Bytes(), err
 }
 
@@ -105,9 +107,9 @@ func ExitCode(s *status.Status) int {
 	switch {
 	case s.ExitCode != nil:
 		return *s.ExitCode
-	case s.DamagedBytes > 0:
+	case s.DamagedBytes > 0, s.Overtaken != "":
 		return exit.Differs
-	case s.State == status.Complete:
+	case s.State == status.Complete && s.Pending == "":
 		return exit.OK
 	}
 	return exit.Unfinished

@@ -47,8 +47,8 @@ func TestABareCommandTakesTheOneUnfinishedJobElseTheNewest(t *testing.T) {
 	list := newList(t)
 	expect := func(want string, code int) {
 		t.Helper()
-		if dir, err := Find(list, ""); dir != want || exit.Code(err) != code {
-			t.Errorf("found %q, %v; want %q and code %d", dir, err, want, code)
+		if choice, err := Find(list, "", Any); choice.Dir != want || exit.Code(err) != code {
+			t.Errorf("found %q, %v; want %q and code %d", choice.Dir, err, want, code)
 		}
 	}
 	expect("", exit.NoJob)
@@ -98,8 +98,8 @@ func TestAnEpitaphStandsInForARemovedJournal(t *testing.T) {
 	if err := errors.Join(os.RemoveAll(entry.Dir), list.Put(entry)); err != nil {
 		t.Fatal(err)
 	}
-	dir, _ := Find(list, "")
-	if s, _, err := Brief(list, dir, control.Request{}); err != nil || ExitCode(&s) != exit.OK || s.ConfirmedBytes != entry.Job.Length {
+	choice, _ := Find(list, "", Any)
+	if s, _, err := Brief(list, choice.Dir, control.Request{}); err != nil || ExitCode(&s) != exit.OK || s.ConfirmedBytes != entry.Job.Length {
 		t.Errorf("%+v, %v", s, err)
 	}
 }

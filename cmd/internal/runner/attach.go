@@ -13,26 +13,45 @@ import (
 	"nbdcpy/cmd/internal/status"
 	"nbdcpy/cmd/internal/text"
 	"nbdcpy/journal"
+	"nbdcpy/recovery"
 	"nbdcpy/transport"
 )
 
 // Continue works on a job that exists.
 func (r *Runner) Continue(moves options.Moves, work Work) report.Outcome {
 	t := r.newTenure(work)
-	dir, err := query.Find(r.List, r.Flags.Journal.Journal)
+	choice, err := query.Find(r.List, r.Flags.Journal.Journal, ruleFor(work.Verb, moves))
 	if err == nil {
-		err = t.acquire(dir, false)
+		t.announce(choice)
+		err = t.acquire(choice.Dir, false)
 	}
 	if err == nil {
 		err = t.open()
 	}
 	if err == nil {
+		t.vouched = moves.Destination.Given
 		err = t.attach(moves)
 	}
-	if entry, _ := r.List.Get(dir); errors.Is(err, journal.ErrNoJob) && entry.Epitaph != nil {
+	if entry, _ := r.List.Get(choice.Dir); errors.Is(err, journal.ErrNoJob) && entry.Epitaph != nil {
 		err = exit.Advise(err, "That job is complete. It ran without --journal, so its journal was removed.")
 	}
 	return t.finish(err)
+}
+
+func ruleFor(verb recovery.Verb, moves options.Moves) query.Rule {
+	switch {
+	case verb == recovery.Resume:
+		return query.Unfinished
+	case moves.Source.Given || moves.Destination.Given:
+		return query.Undoubted
+	}
+	return query.Newest
+}
+
+func (t *tenure) announce(choice query.Choice) {
+	if choice.Job != nil {
+		t.Out.Info("taking %s", choice)
+	}
 }
 
 func (t *tenure) acquire(dir string, create bool) (err error) {
@@ -47,7 +66,8 @@ func (t *tenure) open() (err error) {
 	// Opening replaces some of the store's files, so they are judged as they were found.
 	t.distrust = distrust(t.folder.Dir())
 	if t.store, err = t.folder.Open(); errors.Is(err, journal.ErrDamaged) {
-		return exit.Advise(err, "Nothing was written. To copy again from the start, use run with --restart.")
+		entry, _ := t.List.Get(t.folder.Dir())
+		return exit.Advise(err, "Nothing was written.", startAgain(t.folder.Dir(), entry.Served))
 	} else if errors.Is(err, journal.ErrStorage) {
 		return &exit.Advice{Err: err, Next: text.Command("resume", "--journal", t.folder.Dir())}
 	} else if err != nil {
@@ -61,25 +81,35 @@ func (t *tenure) open() (err error) {
 
 // attach works on the job that open has loaded.
 func (t *tenure) attach(moves options.Moves) (err error) {
-	if _, served := t.job.Options[servedKey]; served && t.work.Verb == Copy {
-		if t.work.Export == nil {
-			return exit.Advise(exit.Refuse("the job in %q is served", t.folder.Dir()), "Continue it with resume, or with serve --resume.")
-		}
-		t.work.Verb = Serve
-	}
-	if t.job.Options, err = t.recall(t.job.Options); err != nil {
+	given := [2]options.Endpoint{moves.Source, moves.Destination}
+	request, err := t.request(t.job.Options)
+	if err != nil {
 		return err
 	}
-	for side, move := range []options.Endpoint{moves.Source, moves.Destination} {
+	for side, move := range given {
+		if move.Given {
+			t.given[side] = journal.Disk{Words: status.DiskWords(move.Endpoint), Name: move.String()}
+		}
+	}
+	request.Disks, request.Vouched, request.Overtaken = t.given, t.vouched, t.List.Overtaken(t.folder.Dir(), t.job.ID)
+	// Where commands run depends on which of them stay.
+	if t.decision, err = recovery.Decide(t.found, request); err == nil && t.movesDir(&t.decision.Job, given) {
+		request.Dir, _ = os.Getwd() // as for a new job
+		t.decision, err = recovery.Decide(t.found, request)
+	}
+	if err != nil {
+		return err
+	}
+	t.job = t.decision.Job
+	for side, move := range given {
 		if err := t.resolve(transport.Side(side), move); err != nil {
 			return err
 		}
 	}
-	t.moveDir(moves)
 	if err := errors.Join(t.checkWork(), t.refuseOverlap(&t.job, t.job.Length)); err != nil {
 		return err
 	}
-	if t.work.writes() && t.uses(transport.Destination) {
+	if t.decision.Writes {
 		if err := t.lockDestination(t.job.Disks[transport.Destination].Offset, t.job.Length); err != nil {
 			return err
 		}
@@ -98,28 +128,14 @@ func (t *tenure) attach(moves options.Moves) (err error) {
 	})
 }
 
-// uses reports whether the work may connect to a side of the job that was found.
-func (t *tenure) uses(side transport.Side) bool {
-	switch w := &t.work; {
-	case w.Verb == Sync || w.Verb != Verify && !t.found.Complete():
-		return true
-	case w.Verb == Copy && !t.verifies():
-		return false
-	case side == transport.Destination:
-		return true
-	default:
-		return w.Check.Compare || w.Check.Repair || w.Verb != Serve && t.found.BytesWith(journal.Cloned) > 0
-	}
-}
-
 // resolve finds a side's endpoint: the one given anew, or else the journal's.
 func (t *tenure) resolve(side transport.Side, move options.Endpoint) (err error) {
 	disk := &t.job.Disks[side]
 	if move.Given {
-		t.ends[side], disk.Words, disk.Name = move.Endpoint, status.DiskWords(move.Endpoint), move.String()
+		t.ends[side] = move.Endpoint
 		return nil
 	}
-	if !t.uses(side) {
+	if !t.decision.Uses[side] {
 		return nil // the zero Endpoint cannot connect, let alone run a command
 	}
 	if status.Withheld(disk.Words) {
@@ -136,30 +152,32 @@ func (t *tenure) resolve(side transport.Side, move options.Endpoint) (err error)
 	return nil
 }
 
-// moveDir makes commands that were given anew run where they were typed. All of
-// a job's commands share one folder, so one that stays keeps them all there.
-func (t *tenure) moveDir(moves options.Moves) {
-	given := []options.Endpoint{moves.Source, moves.Destination}
-	if !slices.ContainsFunc(given, options.Endpoint.IsCommand) {
-		return
-	}
-	for side, disk := range t.job.Disks {
+// movesDir reports whether commands that were given anew run where they were typed.
+// All of a job's commands share one folder, so one that stays keeps them all there.
+func (t *tenure) movesDir(job *journal.Job, given [2]options.Endpoint) bool {
+	for side, disk := range job.Disks {
 		if !given[side].Given && slices.Index(disk.Words, "[") == 0 && t.distrust == nil {
-			return
+			return false
 		}
 	}
-	t.job.Dir, _ = os.Getwd() // as for a new job
+	return slices.ContainsFunc(given[:], options.Endpoint.IsCommand)
 }
 
-// recall applies the options that a job remembers, and returns those that it is to remember.
-func (t *tenure) recall(remembered map[string]string) (map[string]string, error) {
+// request applies the options that a job remembers, and returns what is asked of it.
+func (t *tenure) request(remembered map[string]string) (recovery.Request, error) {
 	merged, err := t.Memory.Merge(remembered)
 	if err != nil {
-		return nil, exit.Refuse("%w", err)
-	}
-	if t.work.Verb == Serve {
-		merged[servedKey] = "true"
+		return recovery.Request{}, exit.Refuse("%w", err)
 	}
 	t.Out.SetLogFormat(t.Flags.LogFormat)
-	return merged, nil
+	w := &t.work
+	r := recovery.Request{Verb: w.Verb, Options: merged, Bitmap: w.Bitmap, Check: w.Check, AllowChanges: w.AllowChanges}
+	// A remembered --verify holds for each new pass. The journal knows whether the present one owes it.
+	if w.Then != nil && (t.Memory.Given("verify") || w.Verb == recovery.Sync) {
+		r.ThenVerify = &w.Then.Verify
+	}
+	if w.Export != nil {
+		r.Lazy, r.KeepDamaged = w.Export.NoBackground, w.Export.KeepDamaged
+	}
+	return r, nil
 }

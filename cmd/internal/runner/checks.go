@@ -40,15 +40,15 @@ func (t *tenure) checkNew(spec *recovery.Spec, resume bool) error {
 func (t *tenure) checkWork() error {
 	destination := t.ends[transport.Destination]
 	switch {
-	case t.work.Verb == Serve && (t.piped() || destination.IsNull()):
+	case t.decision.Serves() && (t.piped() || destination.IsNull()):
 		return exit.Refuse("a pipe or null: cannot be served: both disks must be readable at any offset")
-	case t.work.Verb == Serve && t.Memory.Given("verify"):
+	case t.decision.Serves() && t.Memory.Given("verify"):
 		return exit.Refuse("a job that is served cannot end with --verify: stop it, then run verify")
-	case t.work.thenVerify() && (destination.IsStream() || destination.IsNull()):
+	case t.decision.Intent.ThenVerify && (destination.IsStream() || destination.IsNull()):
 		return exit.Refuse("--verify needs a destination that can be read back")
 	}
-	for _, flag := range []string{"listen", "read-only", "no-background", "insecure"} {
-		if t.work.Verb != Serve && t.Memory.Given(flag) {
+	for _, flag := range []string{"listen", "read-only", "no-background", "insecure", "keep-damaged"} {
+		if !t.decision.Serves() && t.Memory.Given(flag) {
 			return exit.Refuse("--%s is for a job that was started by serve", flag)
 		}
 	}

@@ -40,13 +40,18 @@ func (t *tenure) create(flags *options.NewJob) error {
 	case flags.Resume:
 		return t.continueSame(&spec, flags)
 	default:
-		return exit.Advise(exit.Refuse("%q already holds a job", t.folder.Dir()), waysOn(t.folder.Dir())...)
+		return t.refuseJob("%q already holds a job")
 	}
 
-	var err error
-	if spec.Job.Options, err = t.recall(spec.Job.Options); err != nil {
+	request, err := t.request(spec.Job.Options)
+	if err != nil {
 		return err
 	}
+	if t.decision, err = recovery.Decide(nil, request); err != nil {
+		return err
+	}
+	spec.Job.Options, spec.Intent = request.Options, t.decision.Intent
+	spec.Intent.Used = t.Flags.DestinationIsZero && t.followsUnfinished(&spec.Job)
 	if err := t.checkWork(); err != nil {
 		return err
 	}
@@ -64,11 +69,12 @@ func (t *tenure) create(flags *options.NewJob) error {
 	})
 }
 
-func waysOn(dir string) []string {
-	return []string{
-		"Add --resume to continue it, or --restart to discard it and start again.",
-		"To look at it: " + text.Command("status", "--journal", dir),
-	}
+// refuseJob turns down a new job because the folder, which format names, holds one.
+func (t *tenure) refuseJob(format string) error {
+	dir := t.folder.Dir()
+	err := t.folder.Close() // to be able to look at it
+	t.folder = nil
+	return errors.Join(exit.Advise(exit.Refuse(format, dir), t.waysOn(dir)...), err)
 }
 
 func specOf(flags *options.NewJob, ends [2]transport.Endpoint) recovery.Spec {
@@ -92,8 +98,8 @@ func specOf(flags *options.NewJob, ends [2]transport.Endpoint) recovery.Spec {
 	return spec
 }
 
-// acquireFor takes the folder that was named, else that of an unfinished job on
-// the same disks and range, else a new one.
+// acquireFor takes the folder that was named, else that of the job of these disks
+// and this range, else a new one.
 func (t *tenure) acquireFor(spec *recovery.Spec, flags *options.NewJob) (err error) {
 	if named := t.Flags.Journal.Journal; named != "" {
 		dir, err := query.Folder(named)
@@ -102,36 +108,44 @@ func (t *tenure) acquireFor(spec *recovery.Spec, flags *options.NewJob) (err err
 		}
 		return err
 	}
-	dir := t.unfinishedTwin(spec)
-	if dir == "" {
+	twin := t.twin(spec)
+	if twin.Job == nil {
 		err = t.acquire(t.List.JournalFor(spec.Job.ID), true)
 		if errors.Is(err, journal.ErrForeign) {
 			return exit.Advise(err, "The journal cannot be kept in "+text.Quote(t.List.Root())+". Give --journal DIR, or set XDG_STATE_HOME.")
 		}
 		return err
 	}
-	if err = t.acquire(dir, true); err == nil && t.folder.HasJob() && !flags.Resume && !flags.Restart {
-		err = exit.Advise(exit.Refuse("an unfinished job in %q has the same disks and range", dir), waysOn(dir)...)
+	switch err = t.acquire(twin.Dir, true); {
+	case err != nil || !t.folder.HasJob():
+	case flags.Resume || flags.Restart:
+		t.announce(twin)
+	default:
+		err = t.refuseJob("the job in %q has the same disks and range")
 	}
 	return err
 }
 
-func (t *tenure) unfinishedTwin(spec *recovery.Spec) string {
+// twin finds the job of these disks and this range: one that is unfinished, or
+// that holds clients' writes.
+func (t *tenure) twin(spec *recovery.Spec) query.Choice {
 	if t.piped() {
-		return ""
+		return query.Choice{}
 	}
 	for _, entry := range t.List.Entries() {
-		if entry.Finished || difference(&entry.Job, spec) != "" || !entry.Present() {
+		if entry.Finished && !entry.Served || difference(&entry.Job, spec) != "" || !entry.Present() {
 			continue
 		}
-		if journal.Owned(entry.Dir) {
-			return entry.Dir
+		s, live, err := status.Status{}, journal.Owned(entry.Dir), error(nil)
+		if !live {
+			s, live, err = query.Brief(t.List, entry.Dir, control.Request{})
 		}
-		if s, _, err := query.Brief(t.List, entry.Dir, control.Request{}); err != nil || s.State != status.Complete && s.Job == entry.Job.ID {
-			return entry.Dir
+		unfinished := s.State != status.Complete || s.Pending != ""
+		if live || err != nil || s.Job == entry.Job.ID && (unfinished || entry.Served && query.HoldsWrites(t.List, entry.Dir)) {
+			return query.Choice{Dir: entry.Dir, Job: &entry.Job}
 		}
 	}
-	return ""
+	return query.Choice{}
 }
 
 // continueSame is --resume on a folder that holds a job.
@@ -142,23 +156,8 @@ func (t *tenure) continueSame(spec *recovery.Spec, flags *options.NewJob) error 
 	if what := difference(&t.job, spec); what != "" {
 		return exit.Advise(exit.Refuse("the job in %q has another %s", t.folder.Dir(), what),
 			fmt.Sprintf("It copies %s to %s.", t.job.Disks[transport.Source].Name, t.job.Disks[transport.Destination].Name),
-			"Use another --journal, or --restart to discard that job. For a server that has moved, use resume with --source or --destination.")
+			"Use another --journal. For a server that has moved, use resume with --source or --destination.",
+			startAgain(t.folder.Dir(), t.found.HasClientWrites()))
 	}
 	return t.attach(options.Moves{Source: flags.Source, Destination: flags.Destination})
-}
-
-// approve sees a new job with its final range, just before it is recorded.
-func (t *tenure) approve(job *journal.Job) error {
-	if err := t.refuseOverlap(job, job.Length); err != nil {
-		return err
-	}
-	if err := t.lockDestination(job.Disks[transport.Destination].Offset, job.Length); err != nil {
-		return err
-	}
-	t.data.Store(status.NewDataMap(*job))
-	// A journal in the state folder can be found through the list alone, so the list comes first.
-	if err := t.enlist(*job); err != nil && t.List.Keeps(t.folder.Dir()) {
-		return exit.Refuse("cannot list the job: %w; give --journal DIR", err)
-	}
-	return nil
 }

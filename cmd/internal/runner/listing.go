@@ -1,6 +1,7 @@
 package runner
 
 import (
+	"errors"
 	"sync"
 	"time"
 
@@ -25,19 +26,30 @@ func (t *tenure) warnOfList(err error) {
 	})
 }
 
+func (t *tenure) entry(job journal.Job) joblist.Entry {
+	return joblist.Entry{Dir: t.folder.Dir(), Job: job, Served: t.decision.Intent.Kind == journal.Served, Used: t.began}
+}
+
 // enlist lists the job as unfinished.
 func (t *tenure) enlist(job journal.Job) error {
 	dir := t.folder.Dir()
 	if entry, ok := t.List.Get(dir); ok {
 		t.listing.previous = &entry
 	}
-	if err := t.List.Put(joblist.Entry{Dir: dir, Job: job}); err != nil {
+	if err := t.List.Put(t.entry(job)); err != nil {
 		t.warnOfList(err)
 		return err
 	}
 	t.listing.listed = true
 	// If this fails, a power cut may lose the entry, and --journal still finds the job.
 	t.listing.sync = time.AfterFunc(syncListAfter, func() { _ = t.List.Sync(dir) })
+	if t.decision.Serves() && t.listing.sync.Stop() {
+		// The entry is what keeps other jobs off the clients' writes.
+		if err := t.List.Sync(dir); err != nil {
+			t.warnOfList(err)
+			return err
+		}
+	}
 	if t.found == nil {
 		t.helpers.Go(t.List.Prune)
 	}
@@ -55,12 +67,18 @@ func (t *tenure) relist(state *journal.State, removing bool) {
 	switch dir := t.folder.Dir(); {
 	case state == nil && t.listing.previous != nil:
 		err = t.List.Put(*t.listing.previous)
-	case state == nil, removing && t.Child == nil:
+	case state == nil:
 		err = t.List.Remove(dir)
-	case removing:
-		err = t.List.Put(joblist.Entry{Dir: dir, Job: state.Job, Finished: true, Epitaph: &joblist.Epitaph{Summary: state.Summary, History: state.History}})
+	case removing && t.Child == nil:
+		err = errors.Join(t.List.Bury(t.entry(state.Job)), t.List.Remove(dir))
 	default:
-		err = t.List.Put(joblist.Entry{Dir: dir, Job: state.Job, Finished: state.Complete() || state.Job.Piped})
+		entry := t.entry(state.Job)
+		if entry.Finished = state.Job.Piped || state.Finished() && !state.Course.Check.Asked && !state.Course.ThenVerify; removing {
+			entry.Epitaph = &joblist.Epitaph{Summary: state.Summary, History: state.History}
+		}
+		if err = t.List.Put(entry); err == nil && entry.Served {
+			err = t.List.Sync(dir)
+		}
 	}
 	if err != nil {
 		t.warnOfList(err)

@@ -10,13 +10,8 @@ import (
 	"nbdcpy/recovery"
 )
 
-// The keys of Job.Options that are not flags.
-const (
-	// servedKey is present in a job that is served.
-	servedKey = "serve"
-	// rangeKey holds the range as it was asked for.
-	rangeKey = "range"
-)
+// rangeKey is the key in Job.Options of the range as it was asked for.
+const rangeKey = "range"
 
 // Runner holds what a command line says about the process. Its methods must be
 // called on one goroutine, which runs the job's loop.
@@ -29,31 +24,15 @@ type Runner struct {
 	Child *detach.Child
 }
 
-// Verb is what a process does to its job.
-type Verb uint8
-
-// The verbs.
-const (
-	// Copy finishes the present pass, or serves a job that is served.
-	Copy Verb = iota
-	Serve
-	Sync
-	Verify
-)
-
 // Work is a verb with its own flags. The pointers lead into the parsed command
 // line, where Memory fills in what the job remembers.
 type Work struct {
-	Verb Verb
+	Verb recovery.Verb
 	// Then is nil for a verb that cannot end with a verification.
 	Then *options.Verification
 	// Export is nil for a verb that has no flags for one.
-	Export *options.Export
-	Bitmap string
-	Check  recovery.VerifyOptions
+	Export       *options.Export
+	Bitmap       string
+	Check        recovery.VerifyOptions
+	AllowChanges bool
 }
-
-func (w *Work) thenVerify() bool { return w.Then != nil && w.Then.Verify && w.Verb != Serve }
-
-// writes reports whether the work may change the destination.
-func (w *Work) writes() bool { return w.Verb != Verify || w.Check.Repair }

@@ -1,6 +1,7 @@
 package runner
 
 import (
+	"math"
 	"net"
 	"os"
 	"path/filepath"
@@ -81,4 +82,33 @@ func namesLocalFile(words []string, dirs ...string) bool {
 		}
 	}
 	return false
+}
+
+// sameDestination reports whether two jobs write to one disk, as far as their words show.
+func sameDestination(a, b *journal.Job) bool {
+	ours, theirs := a.Disks[1].Words, b.Disks[1].Words
+	switch {
+	case len(ours) > 1:
+		return slices.Equal(ours, theirs) && (a.Dir == b.Dir || !namesLocalFile(ours, a.Dir, b.Dir))
+	case len(ours) == 0 || len(theirs) != 1 || filepath.IsAbs(ours[0]) != filepath.IsAbs(theirs[0]):
+		return false
+	case filepath.IsAbs(ours[0]):
+		one, errOne := os.Stat(ours[0])
+		other, errOther := os.Stat(theirs[0])
+		if errOne == nil && errOther == nil {
+			return os.SameFile(one, other) && one.Mode()&(os.ModeCharDevice|os.ModeNamedPipe) == 0
+		}
+	}
+	return address(ours) != "" && address(ours) == address(theirs)
+}
+
+// sharesDestination reports whether two jobs write to the same bytes.
+func sharesDestination(a, b *journal.Job) bool {
+	bytes := func(job *journal.Job) journal.Span {
+		if start := job.Disks[1].Offset; job.Ranged {
+			return journal.Span{Start: start, End: start + job.Length}
+		}
+		return journal.Span{End: math.MaxInt64}
+	}
+	return bytes(a).Overlaps(bytes(b)) && sameDestination(a, b)
 }

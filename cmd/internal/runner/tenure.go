@@ -19,6 +19,7 @@ import (
 	"nbdcpy/cmd/internal/metrics"
 	"nbdcpy/cmd/internal/socket"
 	"nbdcpy/cmd/internal/status"
+	"nbdcpy/cmd/internal/units"
 	"nbdcpy/journal"
 	"nbdcpy/nbd"
 	"nbdcpy/recovery"
@@ -40,6 +41,9 @@ type tenure struct {
 	found    *journal.State // as it was opened; nil for a new job
 	distrust error          // why the journal's commands must not be run
 	job      journal.Job    // as this process means it
+	decision recovery.Decision
+	given    [2]journal.Disk // on the command line, for a job that exists
+	vouched  bool            // for the destination, by naming it with a flag
 	ends     [2]transport.Endpoint
 	lock     *joblist.Lock
 
@@ -73,16 +77,16 @@ func (t *tenure) run(begin func() error) (err error) {
 	if threads := int(t.Flags.Threads); threads > 0 {
 		runtime.GOMAXPROCS(min(threads, runtime.NumCPU()))
 	}
-	config, tuning := t.Flags.Settings(t.work.Verb == Serve)
+	config, tuning := t.Flags.Settings(t.decision.Serves())
 	t.Out.Debug("journal %s, options %v", t.folder.Dir(), t.job.Options)
-	config.Endpoints, config.Dir, config.Bitmap = t.ends, t.job.Dir, t.bitmap()
-	config.ReadOnlyDestination, config.SharedDestination = !t.work.writes(), t.job.Ranged
+	config.Endpoints, config.Dir, config.Bitmap = t.ends, t.job.Dir, t.decision.Bitmap
+	config.ReadOnlyDestination, config.SharedDestination = !t.decision.Writes, t.job.Ranged
 	engine, err := transport.New(config)
 	if err != nil {
 		return exit.Refuse("%w", err)
 	}
 	settings := recovery.Config{
-		Engine: watchedEngine{engine, &t.data}, Folder: t.folder, Tuning: tuning, Noted: t.noted, Connected: t.connected,
+		Engine: watchedEngine{engine, &t.data}, Folder: t.folder, Tuning: tuning, Noted: t.noted, Connected: t.connected, Approve: t.approve,
 	}
 	if t.Child != nil {
 		settings.ConnectWithin = detachedConnectWithin
@@ -90,7 +94,7 @@ func (t *tenure) run(begin func() error) (err error) {
 	t.session = recovery.NewSession(settings)
 	defer func() { err = errors.Join(err, t.session.Close(), engine.Close()) }()
 
-	if t.work.Verb == Serve {
+	if t.decision.Serves() {
 		if err := t.bind(); err != nil {
 			return err
 		}
@@ -108,17 +112,14 @@ func (t *tenure) run(begin func() error) (err error) {
 	if err := begin(); err != nil {
 		return err
 	}
-	return t.perform()
-}
-
-func (t *tenure) bitmap() string {
-	switch t.work.Verb {
-	case Sync:
-		return t.work.Bitmap
-	case Verify:
-		return ""
+	if cloned := t.state().BytesWith(journal.Cloned); cloned > 0 && t.work.Verb == recovery.Sync {
+		t.Out.Info("%s was copied by the filesystem and has no checksums, so it is compared with the source", units.Bytes(cloned))
 	}
-	return t.job.Bitmap
+	report, err := t.session.Do(t.decision)
+	if report.Finished {
+		t.verification = &report
+	}
+	return err
 }
 
 func (t *tenure) bind() (err error) {

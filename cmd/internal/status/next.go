@@ -2,11 +2,10 @@ package status
 
 import (
 	"slices"
-	"strings"
 
 	"nbdcpy/cmd/internal/text"
 	"nbdcpy/journal"
-	"nbdcpy/scheduler"
+	"nbdcpy/recovery"
 	"nbdcpy/transport"
 )
 
@@ -34,38 +33,33 @@ func MoveFlag(side transport.Side, words []string) []string {
 	return []string{"--" + side.String(), value}
 }
 
-// verifyAgain returns the verb and flags that go on with an unfinished
-// verification. One of another kind would start from the beginning.
-func verifyAgain(state *journal.State) []string {
-	args := []string{"verify"}
-	if strings.HasPrefix(state.Summary.Verifying, scheduler.Compare.String()) {
-		args = append(args, "--compare")
-	}
-	if strings.HasSuffix(state.Summary.Verifying, "--no-extents") {
-		args = append(args, "--no-extents")
-	}
-	return args
-}
+var verbs = map[recovery.Verb]string{recovery.Resume: "resume", recovery.Sync: "sync", recovery.Verify: "verify"}
 
 // NextCommand returns the command that takes a resting job further, or "".
-func NextCommand(dir string, state *journal.State) string {
-	var args []string
-	switch {
-	case !state.Complete() && state.Job.Piped:
-		return ""
-	case !state.Complete():
-		args = []string{"resume"}
-	case len(state.DamagedRanges()) > 0:
-		args = []string{"verify", "--repair"}
-	case state.Summary.Verifying != "":
-		args = verifyAgain(state)
-	default:
-		return ""
+func NextCommand(dir string, state *journal.State, overtaken string) string {
+	if next, ok := recovery.Next(state, overtaken); ok {
+		return Command(dir, state, next)
+	}
+	return ""
+}
+
+// Command spells out a request, with each address that the job would not find by itself.
+func Command(dir string, state *journal.State, request recovery.Request) string {
+	args := []string{verbs[request.Verb]}
+	if request.Check.Repair {
+		args = append(args, "--repair")
 	}
 	args = append(args, "--journal", dir)
-	for side, disk := range state.Job.Disks {
-		if Withheld(disk.Words) {
-			args = slices.Concat(args, MoveFlag(transport.Side(side), disk.Words))
+	given := request.Disks
+	request.Disks = [2]journal.Disk{}
+	decision, _ := recovery.Decide(state, request) // even a refusal has the job's disks
+	for side, disk := range decision.Job.Disks {
+		moved := given[side].Words != nil && !slices.Equal(given[side].Words, disk.Words)
+		if moved {
+			disk = given[side]
+		}
+		if moved || Withheld(disk.Words) {
+			args = append(args, MoveFlag(transport.Side(side), disk.Words)...)
 		}
 	}
 	return text.Command(args...)

@@ -24,6 +24,7 @@ var (
 	cellColors = map[byte]text.Color{
 		cellZero: text.Green, cellConfirmed: text.Green, cellPending: text.Faint, cellInflight: text.Yellow, cellBad: text.Red,
 	}
+	pendings    = map[string]string{"sync": "a sync that has not begun", "verify": "a verification"}
 	bottlenecks = map[string]string{
 		"source": "the source", "destination": "the destination", "journal": "the journal's disk", "rate": "the rate cap",
 	}
@@ -65,7 +66,9 @@ func (s *Status) Render(screen text.Screen, now time.Time) string {
 	p := &page{screen: screen}
 	fmt.Fprintf(p, "%-*s%s\n", labelColumns, "State", screen.Paint(stateColors[s.State], text.Escape(s.State)))
 	p.row("Confirmed", s.Share())
+	p.row("Completed", when(!s.Completed.IsZero(), s.Completed.Local().Format(time.DateTime)))
 	p.picture(s.Picture)
+	p.row("Pending", when(s.Live == nil, pendings[s.Pending]))
 	if s.Checking() {
 		p.row("Checking", s.Headline())
 	}
@@ -135,6 +138,7 @@ func (p *page) troubles(s *Status) {
 	}
 	p.row("", when(unlisted > 0, "and more: --json lists them all"))
 	p.row("Damaged", when(s.DamagedBytes > 0, units.Bytes(s.DamagedBytes)+" of the destination differs"))
+	p.row("Overtaken", when(s.Overtaken != "", s.Overtaken+" has since written to the destination"))
 	p.row("Warning", when(!s.Durable, "the destination cannot flush, so a power cut may lose confirmed data"))
 	if s.Error != nil {
 		p.row("Error", *s.Error)

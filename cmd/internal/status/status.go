@@ -32,6 +32,7 @@ type Status struct {
 	Job         string    `json:"job"`
 	Journal     string    `json:"journal"`
 	Created     time.Time `json:"created,omitzero"`
+	Completed   time.Time `json:"completed,omitzero"`
 	Pass        uint32    `json:"pass"`
 	State       string    `json:"state"`
 	Source      Side      `json:"source"`
@@ -50,6 +51,8 @@ type Status struct {
 	ETASeconds     *int64  `json:"eta_seconds"`
 	Durable        bool    `json:"durable"`
 	Streaming      bool    `json:"streaming,omitempty"`
+	Pending        string  `json:"pending,omitempty"`
+	Overtaken      string  `json:"overtaken,omitempty"`
 
 	Live     *Live   `json:"live,omitempty"`
 	Error    *string `json:"error"`
@@ -135,7 +138,16 @@ func Take(dir string, state *journal.State, data *DataMap, process *Process) *Sn
 	if s.Streaming {
 		s.SizeBytes = s.ConfirmedBytes
 	} else {
-		s.Percent = Percent(s.ConfirmedBytes, s.SizeBytes, state.Complete())
+		s.Percent = Percent(s.ConfirmedBytes, s.SizeBytes, state.Complete() && !state.Course.Sync.Asked)
+	}
+	switch course := &state.Course; {
+	case course.Sync.Asked:
+		s.Pending = "sync"
+	case course.Check.Asked || course.ThenVerify:
+		s.Pending = "verify"
+	}
+	if state.Finished() {
+		s.Completed = state.Course.Completed
 	}
 	for bad := range badRanges(state) {
 		s.BadBytes += bad.Length
@@ -196,14 +208,21 @@ func (s *Snapshot) resting() {
 		s.Error = new(state.Summary.Error)
 	}
 	switch {
-	case state.Complete():
+	case state.Finished():
 		s.State = Complete
 	case s.Error != nil:
 		s.State = Failed
 	default:
 		s.State = Interrupted
 	}
-	s.Next = NextCommand(s.Journal, state)
+	s.Next = NextCommand(s.Journal, state, "")
+}
+
+// Overtake tells a resting job's snapshot which later job, if any, has written to its destination.
+func (s *Snapshot) Overtake(by string) {
+	if by != "" {
+		s.Overtaken, s.Next = by, NextCommand(s.Journal, s.state, by)
+	}
 }
 
 // Checking reports whether the job's process is at work on something other than

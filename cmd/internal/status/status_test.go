@@ -173,7 +173,7 @@ func TestASecretIsNeitherKeptNorRunnable(t *testing.T) {
 	if _, err := transport.ParseEndpoint(words); err == nil || !Withheld(words) {
 		t.Errorf("%q could be run", words)
 	}
-	if next := NextCommand("/j", state); strings.Contains(next, "hunter2") || !strings.HasSuffix(next, "--source '[ nbdkit ssh password=*** ]'") {
+	if next := NextCommand("/j", state, ""); strings.Contains(next, "hunter2") || !strings.HasSuffix(next, "--source '[ nbdkit ssh password=*** ]'") {
 		t.Errorf("next is %s", next)
 	}
 	plain := []string{"[", "qemu-nbd", "my disk", "]"}

@@ -58,6 +58,8 @@ type Status struct {
 	Inflight       []Stretch  `json:"inflight"`
 	Bad            []Stretch  `json:"bad"`
 	Error          string     `json:"error"`
+	Next           string     `json:"next"`
+	Pending        string     `json:"pending"`
 	Confirmed      [][2]int64 `json:"confirmed"` // offset and length
 }
 

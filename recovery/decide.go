@@ -1,0 +1,177 @@
+package recovery
+
+import (
+	"fmt"
+
+	"nbdcpy/journal"
+	"nbdcpy/scheduler"
+)
+
+// Decide is the one place that says what a verb does to a job. state is nil for
+// a job that is yet to be started. It has no effect, and its error is a refusal.
+func Decide(state *journal.State, r Request) (Decision, error) {
+	d := Decision{request: r}
+	if state == nil {
+		d.start()
+		return d, nil
+	}
+	d.Intent, d.Job = state.Course, state.Job
+	if r.Options != nil {
+		d.Job.Options = r.Options
+	}
+	var err error
+	switch r.Verb {
+	case Sync:
+		err = d.sync(state)
+	case Verify:
+		err = d.verify(state)
+	default:
+		err = d.resume(state)
+	}
+	switch {
+	case err != nil:
+		return d, err
+	case r.Overtaken != "" && !r.Vouched && (d.Writes || d.Idle()):
+		return d, scheduler.Classify(ErrOverwritten, differs("%s has since written to this job's destination", r.Overtaken))
+	}
+	d.move(r.Disks, r.Dir)
+	return d, nil
+}
+
+func (d *Decision) start() {
+	d.Intent.AllowChanges = d.request.AllowChanges
+	d.Uses, d.Writes = [2]bool{true, true}, true
+	if d.request.Verb == Serve {
+		d.Intent.Kind, d.steps = journal.Served, []step{serveAll}
+		return
+	}
+	d.steps = []step{copyAll}
+	_ = d.thenCheck(&journal.State{}) // only a disk that has been seen is refused
+}
+
+// move takes the addresses that are given.
+func (d *Decision) move(disks [2]journal.Disk, dir string) {
+	for side, disk := range disks {
+		if disk.Words != nil {
+			d.Job.Disks[side].Words, d.Job.Disks[side].Name = disk.Words, disk.Name
+		}
+	}
+	if dir != "" {
+		d.Job.Dir = dir
+	}
+}
+
+// write adds steps that copy from the source.
+func (d *Decision) write(steps ...step) {
+	d.steps, d.Uses, d.Writes = append(d.steps, steps...), [2]bool{true, true}, true
+}
+
+func (d *Decision) warn(format string, args ...any) {
+	d.warnings = append(d.warnings, fmt.Sprintf(format, args...))
+}
+
+// refuseRewriting says why the source must not be copied over the destination again.
+func refuseRewriting(state *journal.State) error {
+	switch {
+	case state.HasClientWrites():
+		return refuse("clients have written to the destination, so the source is no longer its original")
+	case state.Job.Piped:
+		return refuse("this job went through a pipe, which cannot be read or written again")
+	}
+	return nil
+}
+
+func (d *Decision) sync(state *journal.State) error {
+	if err := refuseRewriting(state); err != nil {
+		return err
+	}
+	r, c := &d.request, &d.Intent
+	order := journal.Order{Asked: true, Disks: r.Disks, Dir: r.Dir, Bitmap: r.Bitmap}
+	if c.Sync.Asked && r.Disks[src].Words == nil {
+		// The source that was named last is still the one that is meant.
+		order.Disks[src] = c.Sync.Disks[src]
+		if order.Dir == "" {
+			order.Dir = c.Sync.Dir
+		}
+	}
+	if r.Bitmap != "" && (c.Sync.Asked || c.Stage == journal.Stale) {
+		order.Bitmap = ""
+		d.warn("the last pass was left undone, so the bitmap %q may miss changes: reading the whole source", r.Bitmap)
+	}
+	c.Sync, c.Check, c.AllowChanges = order, journal.Order{}, r.AllowChanges
+	d.beginPass()
+	d.write(copyAll)
+	return d.thenCheck(state)
+}
+
+func (d *Decision) beginPass() {
+	order := &d.Intent.Sync
+	d.move(order.Disks, order.Dir)
+	d.Bitmap = order.Bitmap
+	d.write(newPass)
+}
+
+func (d *Decision) verify(state *journal.State) error {
+	r := &d.request
+	if r.Check.Repair {
+		if err := refuseRewriting(state); err != nil {
+			return err
+		}
+	}
+	d.Intent.Check = journal.Order{Asked: true, Disks: r.Disks, Dir: r.Dir, Compare: r.Check.Compare, Repair: r.Check.Repair}
+	return d.check(state)
+}
+
+// thenCheck adds the verification that is owed once the pass is copied, if any.
+func (d *Decision) thenCheck(state *journal.State) error {
+	if then := d.request.ThenVerify; then != nil {
+		d.Intent.ThenVerify = *then
+	}
+	if !d.Intent.ThenVerify && !d.Intent.Check.Asked {
+		return nil
+	}
+	return d.check(state)
+}
+
+func (d *Decision) check(state *journal.State) error {
+	order := &d.Intent.Check
+	d.move(order.Disks, order.Dir)
+	reads := [2]bool{order.Compare || order.Repair || state.BytesWith(journal.Cloned) > 0, true}
+	for side, disk := range state.Job.Disks {
+		if reads[side] && disk.Size < 0 {
+			return refuse("%s cannot be read again, so there is nothing to verify against", disk.Name)
+		}
+		d.Uses[side] = d.Uses[side] || reads[side]
+	}
+	d.steps, d.Writes = append(d.steps, check), d.Writes || order.Repair
+	return nil
+}
+
+func found(state *journal.State, wanted journal.Verdict) bool {
+	for _, verdict := range state.Verdicts.All() {
+		if verdict == wanted {
+			return true
+		}
+	}
+	return false
+}
+
+// Next returns the request that takes a resting job further, if there is one.
+// overtaken is as in Request.
+func Next(state *journal.State, overtaken string) (Request, bool) {
+	c := &state.Course
+	next := Request{Verb: Resume, Overtaken: overtaken}
+	switch {
+	case c.Stage == journal.Stale && !c.Sync.Asked && c.Kind == journal.Plain:
+		next.Verb = Sync
+	case !state.Finished(), c.Check.Asked:
+	case found(state, journal.Diverged):
+		next.Verb = Sync
+	case found(state, journal.Damaged):
+		next.Verb, next.Check.Repair = Verify, true
+	case !c.ThenVerify:
+		return next, false
+	}
+	_, err := Decide(state, next)
+	return next, err == nil
+}

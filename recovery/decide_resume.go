@@ -1,0 +1,130 @@
+package recovery
+
+import (
+	"path/filepath"
+
+	"nbdcpy/journal"
+)
+
+func (d *Decision) resume(state *journal.State) error {
+	r, c := &d.request, &d.Intent
+	finished := state.Finished()
+	c.AllowChanges = !finished && (c.AllowChanges || r.AllowChanges)
+	switch {
+	case r.Verb == Run && c.Kind == journal.Served:
+		return refuse("this job is served: continue it with resume, or with serve --resume")
+	case state.Job.Piped && (!finished || r.Verb == Serve):
+		return refuse("a copy through a pipe cannot be resumed; start it again")
+	}
+	if err := d.correctSync(); err != nil {
+		return err
+	}
+	if r.Verb == Serve || c.Kind == journal.Served && (!finished || !c.Check.Asked && !r.unserved) {
+		return d.serve(state)
+	}
+	if finished {
+		return d.revisit(state)
+	}
+	// One process cannot copy between the job's disks and then verify others.
+	if c.Check.Disks[src].Words != nil || c.Check.Disks[dst].Words != nil {
+		c.Check = journal.Order{}
+	}
+	d.goOn(state)
+	d.write(copyAll)
+	return d.thenCheck(state)
+}
+
+// correctSync holds a source that is given now against that of a sync which has not begun.
+func (d *Decision) correctSync() error {
+	order, given := &d.Intent.Sync, d.request.Disks[src]
+	asked := order.Disks[src]
+	if asked.Words == nil {
+		asked = d.Job.Disks[src]
+	}
+	switch {
+	case !order.Asked || given.Words == nil || given.Name == asked.Name:
+		return nil
+	case d.request.Verb != Resume:
+		return refuse("a sync from %s is unfinished: resume goes on with it", asked.Name)
+	case order.Bitmap != "":
+		d.warn("the bitmap %q was named for another source: reading the whole source", order.Bitmap)
+	}
+	order.Disks[src], order.Bitmap = given, ""
+	if d.request.Dir != "" {
+		order.Dir = d.request.Dir
+	}
+	return nil
+}
+
+// goOn adds the step that leads into an unfinished pass, or into a new one if
+// what the old has confirmed no longer matches the source.
+func (d *Decision) goOn(state *journal.State) {
+	switch {
+	case d.Intent.Sync.Asked:
+		d.beginPass()
+	case d.Intent.Stage == journal.Stale || found(state, journal.Diverged):
+		d.warn(sourceChanged)
+		d.beginPass()
+	default:
+		d.Bitmap = state.Job.Bitmap
+		d.write(reach)
+	}
+}
+
+const sourceChanged = "the source has changed since it was read: checking what is confirmed against its checksums, and copying what differs"
+
+// revisit deals with a job whose pass is finished.
+func (d *Decision) revisit(state *journal.State) error {
+	if err := d.thenCheck(state); err != nil || len(d.steps) > 0 {
+		return err
+	}
+	if err := knownDamage(state); err != nil {
+		return err
+	}
+	// A server may be long gone with the copy in good hands, but a path is here to look at.
+	words := d.Job.Disks[dst].Words
+	if given := d.request.Disks[dst].Words; given != nil {
+		words = given
+	}
+	d.steps, d.Uses[dst] = []step{recall}, len(words) == 1 && filepath.IsAbs(words[0]) && state.Job.Disks[dst].Size >= 0
+	return nil
+}
+
+func knownDamage(state *journal.State) error {
+	if damaged := state.DamagedRanges(); len(damaged) > 0 {
+		return differs("the copy is complete, but verify has since found %d bytes in damaged blocks", total(damaged))
+	}
+	return nil
+}
+
+func (d *Decision) serve(state *journal.State) error {
+	r, c := &d.request, &d.Intent
+	c.Kind, c.Check, c.ThenVerify = journal.Served, journal.Order{}, false
+	damaged := len(state.DamagedRanges()) > 0
+	keeps := damaged && r.KeepDamaged
+	theirs := keeps || state.HasClientWrites()
+	switch {
+	case theirs && c.Sync.Asked:
+		return refuse("a sync is unfinished, and would write over the damaged blocks: leave out --keep-damaged")
+	case theirs && damaged && !keeps:
+		return refuse("verify has found damaged blocks, and clients have written to the destination, so the source is no longer its original; " +
+			"--keep-damaged serves those blocks as they are")
+	case theirs && c.Stage == journal.Stale && !c.AllowChanges:
+		return differs("the source file has changed since it was read, and clients have written to the destination, so it cannot be copied again; " +
+			"if the source's content is the same, --allow-changes goes on")
+	case state.Finished() && damaged && !keeps:
+		return knownDamage(state)
+	case theirs || state.Finished():
+		if c.Stage == journal.Stale {
+			c.Stage = journal.Copying
+		}
+		d.write(reach)
+		d.Uses[src] = !state.Finished()
+	default:
+		d.goOn(state)
+	}
+	if d.steps = append(d.steps, serveAll); r.unserved {
+		d.steps[len(d.steps)-1] = copyAll
+	}
+	return nil
+}

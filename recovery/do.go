@@ -1,0 +1,157 @@
+package recovery
+
+import (
+	"errors"
+	"maps"
+	"reflect"
+	"slices"
+
+	"nbdcpy/journal"
+	"nbdcpy/scheduler"
+	"nbdcpy/transport"
+)
+
+// Do carries out a decision about the session's job, or the one about a new job
+// that Start was given. The Report is that of its verification, if it has one.
+func (s *Session) Do(d Decision) (Report, error) {
+	if d.Serves() {
+		defer s.loop.Dismiss()
+	}
+	before := s.store.State()
+	s.decision, s.report = d, Report{}
+	err := s.record(before)
+	for _, step := range d.steps {
+		if err == nil {
+			err = s.take(step)
+		}
+	}
+	if err != nil && !s.connected {
+		s.withdraw(before, err)
+	}
+	s.fresh = false
+	if d.Idle() {
+		return s.report, err
+	}
+	if err = s.conclude(err); d.Serves() && isStop(err) && s.store.State().Finished() {
+		return s.report, nil
+	}
+	if err == nil && d.Verifies() {
+		err = s.judge()
+	}
+	return s.report, err
+}
+
+func (s *Session) take(step step) error {
+	switch step {
+	case recall:
+		return s.recall()
+	case reach:
+		return s.reach()
+	case newPass:
+		return s.newPass()
+	case copyAll:
+		return s.copyPass()
+	case serveAll:
+		return s.serve()
+	default:
+		return s.verify()
+	}
+}
+
+// record makes the request durable, so that resume finishes it whatever happens next.
+func (s *Session) record(before *journal.State) error {
+	d := &s.decision
+	if s.fresh {
+		return nil
+	}
+	s.job = d.Job
+	if d.Idle() {
+		return nil
+	}
+	var events []journal.Event
+	if !reflect.DeepEqual(d.Intent, before.Course) {
+		events = append(events, journal.Event{Kind: journal.Steer, Course: &d.Intent})
+	}
+	if job := before.Job; !maps.Equal(job.Options, d.Job.Options) {
+		job.Options = d.Job.Options
+		events = append(events, journal.Event{Kind: journal.Define, Job: &job})
+	}
+	if d.request.Verb == Verify {
+		events = append(events, uncheck(before)...)
+	}
+	for _, warning := range d.warnings {
+		events = append(events, s.note("warning", "%s", warning))
+	}
+	if len(events) == 0 {
+		return nil
+	}
+	return s.loop.Append(events...)
+}
+
+// withdraw takes back a request that was turned down, and forgets a new address
+// that has led to another disk. Whatever else went wrong, the request stands.
+func (s *Session) withdraw(before *journal.State, err error) {
+	now := s.store.State()
+	course, job := now.Course, now.Job
+	switch {
+	case errors.Is(err, ErrRefused), errors.Is(err, transport.ErrBusy):
+		course, job.Options = before.Course, before.Job.Options
+	case errors.Is(err, scheduler.ErrDiffers):
+		course.Sync.Disks[dst], course.Check = journal.Disk{}, journal.Order{}
+	}
+	if !reflect.DeepEqual(course, now.Course) || !maps.Equal(job.Options, now.Job.Options) {
+		// The verb's own error says more than a failure to record this.
+		_ = s.loop.Append(journal.Event{Kind: journal.Steer, Course: &course}, journal.Event{Kind: journal.Define, Job: &job})
+	}
+}
+
+// ask decides on a request, with the addresses and options that Attach was given, and does it.
+func (s *Session) ask(r Request) (Report, error) {
+	state := s.store.State()
+	r.Options = s.job.Options
+	for side, disk := range s.job.Disks {
+		if was := state.Job.Disks[side]; disk.Name != was.Name || !slices.Equal(disk.Words, was.Words) {
+			r.Disks[side], r.Dir = disk, s.job.Dir
+			r.Vouched = side == int(dst)
+		}
+	}
+	if s.fresh = s.fresh && r.Verb != Sync && r.Verb != Verify; s.fresh {
+		state = nil
+	}
+	d, err := Decide(state, r)
+	if err != nil {
+		if r.Verb == Serve {
+			s.loop.Dismiss()
+		}
+		return Report{}, err
+	}
+	return s.Do(d)
+}
+
+// Copy finishes whatever was asked last. The engine must have the bitmap that
+// Decide names for Resume. A complete job needs no server.
+func (s *Session) Copy() error {
+	_, err := s.ask(Request{Verb: Resume, unserved: true})
+	return err
+}
+
+// Serve copies while it answers clients, until it is stopped or fails. It
+// returns nil if by then all is copied, and all that clients wrote is durable.
+func (s *Session) Serve(lazy bool) error {
+	_, err := s.ask(Request{Verb: Serve, Lazy: lazy})
+	return err
+}
+
+// Sync starts a new pass over a source that may have changed, and copies it.
+// With a bitmap, which the engine must have too, it reads only the blocks that
+// the bitmap marks or that the last pass did not confirm.
+func (s *Session) Sync(bitmap string) error {
+	_, err := s.ask(Request{Verb: Sync, Bitmap: bitmap})
+	return err
+}
+
+// Verify checks what is confirmed. Damage that is left is scheduler.ErrDiffers;
+// otherwise, a pass that is not finished is scheduler.ErrUnfinished.
+func (s *Session) Verify(options VerifyOptions) (Report, error) {
+	return s.ask(Request{Verb: Verify, Check: options})
+}

@@ -1,0 +1,93 @@
+package recovery
+
+import (
+	"slices"
+
+	"nbdcpy/journal"
+)
+
+// Verb is what is asked of a job.
+type Verb uint8
+
+// The verbs.
+const (
+	// Resume finishes whatever was asked last.
+	Resume Verb = iota
+	// Run is Resume for a caller who named the disks and wants them copied.
+	Run
+	Serve
+	Sync
+	Verify
+)
+
+// Request is a verb with all that the journal cannot know.
+type Request struct {
+	Verb Verb
+	// Disks has the Words and Name of each disk that is given anew. Dir, if set,
+	// is where commands run from now on.
+	Disks [2]journal.Disk
+	Dir   string
+	// Options, if set, replace the job's.
+	Options map[string]string
+
+	Bitmap string        // for Sync
+	Check  VerifyOptions // for Verify
+	// ThenVerify asks for a verification after the pass, or takes that back.
+	ThenVerify   *bool
+	AllowChanges bool
+	// Lazy makes a served job copy only what clients touch.
+	Lazy bool
+	// KeepDamaged makes a served job take its damaged blocks for clients' writes.
+	KeepDamaged bool
+
+	// Overtaken describes a later job that has written to the destination, if any.
+	Overtaken string
+	// Vouched is the user's word that the destination is still the job's.
+	Vouched bool
+
+	unserved bool // copy the rest of a served job, without clients
+}
+
+// Decision is what a Request comes to.
+type Decision struct {
+	// Intent is recorded before anything is waited for.
+	Intent journal.Course
+	// Job has the addresses to use, which the journal takes once they are checked.
+	Job journal.Job
+	// Uses says which sides may be connected, and Writes whether the destination
+	// may change.
+	Uses   [2]bool
+	Writes bool
+	// Bitmap is the one that the engine must have.
+	Bitmap string
+
+	request  Request
+	steps    []step
+	warnings []string
+}
+
+// step is one stretch of a verb, with a plan or a few.
+type step uint8
+
+const (
+	recall  step = iota // make sure that a finished copy is still there
+	reach               // check both disks, and go on with the pass
+	newPass             // check the destination, and begin a pass
+	copyAll
+	serveAll
+	check
+)
+
+func (d *Decision) has(s step) bool { return slices.Contains(d.steps, s) }
+
+// Copies reports whether the verb finishes a pass without serving it.
+func (d *Decision) Copies() bool { return d.has(copyAll) }
+
+// Serves reports whether the verb answers clients.
+func (d *Decision) Serves() bool { return d.has(serveAll) }
+
+// Verifies reports whether the verb ends with a verification.
+func (d *Decision) Verifies() bool { return d.has(check) }
+
+// Idle reports whether all that was asked is done already.
+func (d *Decision) Idle() bool { return d.has(recall) }
