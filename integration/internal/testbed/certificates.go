@@ -50,3 +50,11 @@ func (b *Bed) Certificates(host string, expiry time.Time) string {
 	}
 	return dir
 }
+
+// AuthorityOnly returns a folder that trusts the server, but has no client certificate.
+func (b *Bed) AuthorityOnly(keys string) string {
+	dir := b.Path(".pki")
+	b.Must(os.Mkdir(dir, 0o700))
+	b.Tool("cp", filepath.Join(keys, "ca-cert.pem"), dir)
+	return dir
+}

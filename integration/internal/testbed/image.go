@@ -132,3 +132,8 @@ func (b *Bed) Size(path string) int64 {
 	b.Must(err)
 	return size
 }
+
+// Spoil changes one bit.
+func (b *Bed) Spoil(image string, offset int64) {
+	b.Poke(image, offset, []byte{b.Peek(image, offset, 1)[0] ^ 1})
+}
