@@ -10,9 +10,11 @@ import (
 //
 // Two are met outside this package:
 //   - qemu-nbd 7.2 hangs up on a cluster that it cannot read, unless the read has
-//     DF. Package transport sets the flag once a connection has died in that way.
+//     DF. Package transport/internal/export sets the flag once a connection has
+//     died in that way.
 //   - nbdkit 1.32 aborts if a connection breaks while several replies wait to be
-//     sent on it. Package scheduler gives each large read a connection of its own.
+//     sent on it. Package scheduler/internal/flow gives each large read a
+//     connection of its own, where the link allows: see docs/faults.md.
 
 // longestZero is Export.MaxZero.
 //

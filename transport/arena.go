@@ -21,12 +21,10 @@ func newArena(size int) (arena, error) {
 	if err != nil {
 		return arena{}, fmt.Errorf("cannot reserve %d bytes of buffers: %w", size, err)
 	}
-	skip := int(-address(mapping) % hugePageBytes)
+	skip := int(-uintptr(unsafe.Pointer(&mapping[0])) % hugePageBytes)
 	a := arena{mapping, mapping[skip : skip+size : skip+size]}
 	_ = unix.Madvise(a.aligned, unix.MADV_HUGEPAGE) // small pages are only slower
 	return a, nil
 }
 
 func (a arena) free() { _ = unix.Munmap(a.mapping) }
-
-func address(b []byte) uintptr { return uintptr(unsafe.Pointer(unsafe.SliceData(b))) }

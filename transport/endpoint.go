@@ -5,15 +5,16 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"nbdcpy/nbd"
+	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/osfile"
+	"nbdcpy/transport/internal/subprocess"
 )
 
 // Endpoint is the address of a disk: an NBD URI, a path, "-", "null:", or a
@@ -81,9 +82,9 @@ func ParseEndpoint(words []string) (Endpoint, error) {
 	if _, err := os.Lstat(word); err != nil && strings.TrimSpace(word) != word {
 		return Endpoint{}, fmt.Errorf("there is no %q: the name starts or ends with white space", word)
 	}
-	path, err := absolute(word)
+	path, err := osfile.Absolute(word)
 	if err != nil {
-		return Endpoint{}, fmt.Errorf("cannot resolve %s: %w", printable(word), err)
+		return Endpoint{}, fmt.Errorf("cannot resolve %s: %w", driver.Printable(word), err)
 	}
 	return Endpoint{form: formPath, words: []string{path}}, nil
 }
@@ -123,22 +124,6 @@ func refuseScheme(word string) error {
 	}
 }
 
-// absolute is filepath.Abs without the cleaning that can change a path's
-// meaning: of ".." behind a symbolic link, and of a final slash.
-func absolute(path string) (string, error) {
-	if !filepath.IsAbs(path) {
-		dir, err := os.Getwd()
-		if err != nil {
-			return "", err
-		}
-		path = dir + "/" + path
-	}
-	if slices.Contains(strings.Split(path, "/"), "..") || strings.HasSuffix(path, "/") || strings.HasSuffix(path, "/.") {
-		return path, nil
-	}
-	return filepath.Clean(path), nil
-}
-
 // Words returns the canonical form, which ParseEndpoint takes back. A URI has
 // lost its password, but a command's arguments are whole: see HasSecret.
 func (e Endpoint) Words() []string { return slices.Clone(e.words) }
@@ -146,21 +131,13 @@ func (e Endpoint) Words() []string { return slices.Clone(e.words) }
 // String returns the endpoint for display, escaped and with secrets masked.
 func (e Endpoint) String() string {
 	if e.form != formCommand {
-		return printable(strings.Join(e.words, ""))
+		return driver.Printable(strings.Join(e.words, ""))
 	}
-	shown := make([]string, len(e.words))
-	for i, word := range e.words {
-		word = maskSecrets(word, secretsIn(e.words, i))
-		if word == "" || strings.ContainsAny(word, " '\"") || printable(word) != word {
-			word = strconv.Quote(word)
-		}
-		shown[i] = word
-	}
-	return strings.Join(shown, " ")
+	return subprocess.Display(e.words)
 }
 
 // HasSecret reports whether Words holds what looks like a password or a key.
-func (e Endpoint) HasSecret() bool { return e.form == formCommand && len(secretValues(e.words)) > 0 }
+func (e Endpoint) HasSecret() bool { return e.form == formCommand && subprocess.HasSecret(e.words) }
 
 // IsCommand reports whether the endpoint is a server to be started.
 func (e Endpoint) IsCommand() bool { return e.form == formCommand }
@@ -181,7 +158,7 @@ func (e Endpoint) IsStream() bool {
 	}
 	info, err := os.Stat(e.Path())
 	if err == nil && info.Mode()&fs.ModeSocket != 0 {
-		return isInherited(e.Path(), unix.Stdin) || isInherited(e.Path(), unix.Stdout)
+		return osfile.IsInherited(e.Path(), unix.Stdin) || osfile.IsInherited(e.Path(), unix.Stdout)
 	}
 	return err == nil && info.Mode()&(fs.ModeNamedPipe|fs.ModeCharDevice) != 0 && !e.IsNull()
 }
@@ -191,10 +168,4 @@ func (e Endpoint) IsNull() bool {
 	var st unix.Stat_t
 	return e.form == formNull ||
 		unix.Stat(e.Path(), &st) == nil && st.Mode&unix.S_IFMT == unix.S_IFCHR && st.Rdev == unix.Mkdev(1, 3)
-}
-
-// isInherited reports whether path leads to what the descriptor has open.
-func isInherited(path string, fd int) bool {
-	var named, open unix.Stat_t
-	return unix.Stat(path, &named) == nil && unix.Fstat(fd, &open) == nil && named.Dev == open.Dev && named.Ino == open.Ino
 }

@@ -4,7 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"runtime"
+	"slices"
 	"time"
+
+	"nbdcpy/transport/internal/driver"
 )
 
 // Config describes an engine.
@@ -31,67 +34,48 @@ type Config struct {
 	SharedDestination bool
 }
 
-// MaxConnections bounds Config.Connections.
-const MaxConnections = 64
+// MaxConnections, which is 64, bounds Config.Connections.
+const MaxConnections = driver.MaxConnections
 
-// The values of Config.Engine and Info.Engine.
-const (
-	engineAuto     = "auto"
-	engineRing     = "uring"
-	enginePortable = "portable"
-)
-
-const (
-	// tickInterval is the longest sleep while a server owes a reply.
-	tickInterval = 100 * time.Millisecond
-	// clockSlack is the most that the engine's clock counts of time that it did
-	// not mean to spend asleep.
-	clockSlack = 50 * time.Millisecond
-)
-
-// engine is the loop that both kinds of I/O report to: the ring by CQEs, and
-// goroutines through the mailbox.
+// engine turns the loop for two sides, and gathers what they report.
 type engine struct {
-	config  Config
 	buffers arena
-	ring    *ring // nil where only goroutines do I/O
-	mail    *mailbox
-	sides   [2]side
-	spawns  spawnCounter
+	loop    *driver.Loop
+	sides   [2]driver.Side
 	closed  bool
 
 	queue   []Op // submitted, and not yet started
 	out     []Completion
 	urgent  bool     // out holds more than hints
 	extents []Extent // backs the Extents in out
-
-	// clock is the time for which the engine has been listening. It all but
-	// stands still while the caller is away or the process is stopped, so that
-	// neither is blamed on a server.
-	clock    time.Duration
-	lastTick time.Time
 }
 
 // New returns an engine, and locks the calling goroutine to its thread until
 // Close. No endpoint is touched before its Connect.
 func New(config Config) (Engine, error) {
 	switch {
-	case config.Engine != "" && config.Engine != engineAuto && config.Engine != engineRing && config.Engine != enginePortable:
+	case config.Engine != "" && config.Engine != "auto" && config.Engine != driver.EngineRing && config.Engine != driver.EnginePortable:
 		return nil, fmt.Errorf("there is no engine %q: choose auto, uring or portable", config.Engine)
 	case config.Connections < 0 || config.Connections > MaxConnections:
 		return nil, fmt.Errorf("the number of connections must be between 1 and %d", MaxConnections)
 	}
-	e := &engine{config: config, mail: newMailbox(), lastTick: time.Now()}
-	for i := range e.sides {
-		e.sides[i] = side{name: Side(i), endpoint: config.Endpoints[i], patience: config.ConnectTimeout}
+	e := &engine{loop: driver.NewLoop()}
+	for i, endpoint := range config.Endpoints {
+		e.sides[i] = driver.Side{
+			Name: endpoint.String(), Other: &e.sides[1-i],
+			Loop: e.loop, Open: opener(endpoint, config), Emit: func(c driver.Completion) { e.emit(Side(i), c) },
+		}
 	}
+	source, destination := &e.sides[Source], &e.sides[Destination]
+	source.Source, source.Bitmap = true, config.Bitmap
+	destination.Writable, destination.Shared = !config.ReadOnlyDestination, config.SharedDestination
 	var err error
 	if e.buffers, err = newArena(config.BufferBytes); err != nil {
 		return nil, err
 	}
 	runtime.LockOSThread()
-	if config.Engine != enginePortable {
-		if e.ring, err = newRing(); err != nil && config.Engine == engineRing {
+	if config.Engine != driver.EnginePortable {
+		if e.loop.Ring, err = driver.NewRing(); err != nil && config.Engine == driver.EngineRing {
 			return nil, errors.Join(fmt.Errorf("%w; the portable engine works without it", err), e.Close())
 		}
 	}
@@ -102,20 +86,23 @@ func (e *engine) Buffers() []byte { return e.buffers.aligned }
 
 func (e *engine) Submit(ops []Op) { e.queue = append(e.queue, ops...) }
 
-func (e *engine) Wake() { e.mail.wake() }
+func (e *engine) Wake() { e.loop.Wake() }
+
+// Live returns a side's driver, or nil. It is exported for the drivers' tests.
+func (e *engine) Live(side Side) driver.Driver { return e.sides[side].Live() }
 
 func (e *engine) Health(side Side) Health {
-	if b := e.sides[side].live(); b != nil {
-		return b.health()
+	if d := e.Live(side); d != nil {
+		return Health(d.Health())
 	}
 	return Health{}
 }
 
 func (e *engine) Wait(dst []Completion, timeout time.Duration) []Completion {
 	e.out, e.urgent, e.extents = dst, false, e.extents[:0]
-	began := e.tick(0)
+	began := e.loop.Tick(0)
 	for i := range e.queue {
-		e.start(&e.queue[i])
+		e.sides[e.queue[i].Side].Start(driverOp(&e.queue[i]))
 	}
 	clear(e.queue)
 	e.queue = e.queue[:0]
@@ -123,14 +110,14 @@ func (e *engine) Wait(dst []Completion, timeout time.Duration) []Completion {
 	for left := max(timeout, 0); ; {
 		nap := left
 		if e.push() {
-			nap = min(nap, tickInterval)
+			nap = min(nap, driver.TickInterval)
 		}
 		if e.urgent {
 			nap = 0
 		}
-		e.sleep(nap)
-		left = timeout - e.tick(nap).Sub(began)
-		if woken := e.reap(); woken || e.urgent || left <= 0 {
+		e.loop.Sleep(nap)
+		left = timeout - e.loop.Tick(nap).Sub(began)
+		if woken := e.loop.Reap(); woken || e.urgent || left <= 0 {
 			break
 		}
 	}
@@ -138,51 +125,28 @@ func (e *engine) Wait(dst []Completion, timeout time.Duration) []Completion {
 	return dst
 }
 
-// tick advances the clock, after a sleep that was to last at most nap.
-func (e *engine) tick(nap time.Duration) time.Time {
-	now := time.Now()
-	e.clock += min(now.Sub(e.lastTick)-nap, clockSlack) + nap
-	e.lastTick = now
-	return now
-}
-
 // push hands queued work to the kernel, and reports whether a server owes a reply.
 func (e *engine) push() (owed bool) {
 	for i := range e.sides {
-		if b := e.sides[i].live(); b != nil && b.push() {
+		if d := e.sides[i].Live(); d != nil && d.Push() {
 			owed = true
 		}
 	}
 	return owed
 }
 
-func (e *engine) sleep(nap time.Duration) {
-	if e.ring == nil || e.ring.idle() {
-		e.mail.sleep(nap)
-		return
+func (e *engine) emit(side Side, c driver.Completion) {
+	out := Completion{Event: Event(c.Event), Side: side, Tag: c.Tag, Err: c.Err, Short: c.Short, Info: publicInfo(c.Info), Stamp: (*Stamp)(c.Stamp)}
+	if len(c.Extents) > 0 {
+		from := len(e.extents)
+		for _, extent := range c.Extents {
+			e.extents = append(e.extents, Extent(extent))
+		}
+		out.Extents = slices.Clip(e.extents[from:])
 	}
-	if nap > 0 && !e.mail.divert(e.ring.bell) {
-		nap = 0
-	}
-	e.ring.submitAndWait(nap)
-}
-
-// reap finishes every call that has returned, and reports whether Wake was called.
-func (e *engine) reap() bool {
-	calls, woken := e.mail.collect()
-	if e.ring != nil {
-		e.ring.reap()
-	}
-	for _, c := range calls {
-		c.finish()
-	}
-	return woken
-}
-
-func (e *engine) emit(c Completion) {
-	e.out = append(e.out, c)
+	e.out = append(e.out, out)
 	// A hint alone is not worth a turn of the caller's loop.
-	e.urgent = e.urgent || c.Event != Sent
+	e.urgent = e.urgent || out.Event != Sent
 }
 
 func (e *engine) Close() error {
@@ -191,17 +155,15 @@ func (e *engine) Close() error {
 	}
 	e.closed, e.queue = true, nil
 	for i := range e.sides {
-		if g := e.sides[i].current; g != nil {
-			g.leave(errReleased)
+		if s := &e.sides[i]; s.Active() {
+			s.Start(driver.Op{Kind: driver.Release})
 		}
 	}
-	for e.sides[Source].current != nil || e.sides[Destination].current != nil {
+	for e.sides[Source].Active() || e.sides[Destination].Active() {
 		e.Wait(nil, time.Minute)
 	}
-	if e.ring != nil {
-		e.ring.close()
-	}
+	e.loop.Close()
 	e.buffers.free()
 	runtime.UnlockOSThread()
-	return errors.Join(e.sides[Source].unclean, e.sides[Destination].unclean)
+	return errors.Join(e.sides[Source].Unclean, e.sides[Destination].Unclean)
 }

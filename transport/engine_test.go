@@ -1,4 +1,4 @@
-package transport
+package transport_test
 
 import (
 	"math/rand/v2"
@@ -10,50 +10,53 @@ import (
 	"syscall"
 	"testing"
 	"time"
+	"unsafe"
+
+	. "nbdcpy/transport"
+	"nbdcpy/transport/internal/driver"
+	. "nbdcpy/transport/internal/transporttest"
 )
 
-// oneThread keeps nbdkit 1.32 from aborting when a client leaves while several
-// threads have replies for it.
-const oneThread = "--threads=1"
+func TestMain(m *testing.M) { Main(m) }
 
 // media each serve the file at path, and return the endpoint's words.
 var media = map[string]func(t *testing.T, path string) []string{
 	"file":        func(_ *testing.T, path string) []string { return []string{path} },
-	"loop device": func(t *testing.T, path string) []string { return []string{loopDevice(t, path)} },
-	"nbd-server":  func(t *testing.T, path string) []string { return []string{nbdServer(t, path)} },
+	"loop device": func(t *testing.T, path string) []string { return []string{LoopDevice(t, path)} },
+	"nbd-server":  func(t *testing.T, path string) []string { return []string{NBDServer(t, path)} },
 	"nbdkit unix": func(t *testing.T, path string) []string {
-		return []string{activate(t, "unix", "nbdkit", oneThread, "file", path)}
+		return []string{Activate(t, "unix", "nbdkit", OneThread, "file", path)}
 	},
 	"nbdkit simple replies": func(t *testing.T, path string) []string {
-		return []string{activate(t, "127.0.0.1", "nbdkit", oneThread, "--no-sr", "file", path)}
+		return []string{Activate(t, "127.0.0.1", "nbdkit", OneThread, "--no-sr", "file", path)}
 	},
 	"nbdkit strict blocks": func(t *testing.T, path string) []string {
-		return []string{activate(t, "unix", "nbdkit", "--filter=blocksize-policy", "file", path,
+		return []string{Activate(t, "unix", "nbdkit", "--filter=blocksize-policy", "file", path,
 			"blocksize-minimum=4096", "blocksize-preferred=4096", "blocksize-maximum=2M", "blocksize-error-policy=error")}
 	},
 	"nbdkit tls": func(t *testing.T, path string) []string {
-		uri, dir := tlsServer(t, oneThread, "file", path)
+		uri, dir := TLSServer(t, OneThread, "file", path)
 		return []string{uri + dir}
 	},
 	"qemu-nbd": func(t *testing.T, path string) []string {
-		return []string{activate(t, "127.0.0.1", "qemu-nbd", "-f", "raw", "--shared=4", path)}
+		return []string{Activate(t, "127.0.0.1", "qemu-nbd", "-f", "raw", "--shared=4", path)}
 	},
 	"subprocess": func(_ *testing.T, path string) []string { return []string{"[", "qemu-nbd", "-f", "raw", path, "]"} },
 	"tmpfs": func(t *testing.T, path string) []string {
-		dir := must(os.MkdirTemp("/dev/shm", "t"))
+		dir := Must(os.MkdirTemp("/dev/shm", "t"))
 		t.Cleanup(func() { _ = os.RemoveAll(dir) })
-		check(os.Rename(path, path+".old"))
-		check(os.Symlink(dir+"/disk", path))
-		check(os.WriteFile(path, must(os.ReadFile(path+".old")), 0o600))
+		Check(os.Rename(path, path+".old"))
+		Check(os.Symlink(dir+"/disk", path))
+		Check(os.WriteFile(path, Must(os.ReadFile(path+".old")), 0o600))
 		return []string{path}
 	},
 }
 
 // churn covers the disk with ops of every size that do not overlap, and applies
 // the writes and zeroes among them to model.
-func churn(random *rand.Rand, d *driver, info Info, model []byte) (ops []Op) {
+func churn(random *rand.Rand, d *Caller, info Info, model []byte) (ops []Op) {
 	fresh := d.Buffers()[:len(model)]
-	copy(fresh, noise(byte(random.Uint32()), len(model)))
+	copy(fresh, Noise(byte(random.Uint32()), len(model)))
 	align := max(info.MinBlock, int64(1)<<(12*random.IntN(2)))
 	for at, size := int64(0), int64(len(model)); at < size; {
 		length := min((random.Int64N(1<<random.IntN(21))/align+1)*align, size-at)
@@ -65,7 +68,7 @@ func churn(random *rand.Rand, d *driver, info Info, model []byte) (ops []Op) {
 				clear(model[at : at+length])
 			}
 		default:
-			ops = append(ops, write(at, fresh[at:at+length]))
+			ops = append(ops, WriteOp(at, fresh[at:at+length]))
 			copy(model[at:], fresh[at:at+length])
 		}
 		at += length
@@ -77,13 +80,13 @@ func TestEveryMediumStoresAndReturnsTheRightBytes(t *testing.T) {
 	t.Parallel()
 	for name, serve := range media {
 		t.Run(name, func(t *testing.T) {
-			bothEngines(t, func(t *testing.T, engine string) {
-				model := noise(1, 6*mib)
-				path := fileWith(t, model)
-				d := drive(t, Config{Engine: engine, Connections: 3, Endpoints: [2]Endpoint{Destination: at(serve(t, path)...)}})
-				info := d.connect(Destination)
+			BothEngines(t, func(t *testing.T, engine string) {
+				model := Noise(1, 6*MiB)
+				path := FileWith(t, model)
+				d := Drive(t, Config{Engine: engine, Connections: 3, Endpoints: [2]Endpoint{Destination: At(serve(t, path)...)}})
+				info := d.Connect(Destination)
 				if name == "nbdkit tls" {
-					engine = enginePortable
+					engine = EnginePortable
 				}
 				if info.Size != int64(len(model)) || info.Engine != engine || info.ReadOnly || !info.CanFlush {
 					t.Fatalf("%+v", info)
@@ -91,8 +94,8 @@ func TestEveryMediumStoresAndReturnsTheRightBytes(t *testing.T) {
 				random := rand.New(rand.NewPCG(2, 3))
 				for range 4 {
 					ops := churn(random, d, info, model)
-					d.do(ops...)
-					d.do(flushOp)
+					d.Do(ops...)
+					d.Do(FlushOp)
 					got := d.Buffers()[:len(model)]
 					clear(got)
 					ops = nil
@@ -101,10 +104,10 @@ func TestEveryMediumStoresAndReturnsTheRightBytes(t *testing.T) {
 						ops = append(ops, Op{Kind: Read, Side: Destination, Offset: int64(at), Buf: got[at : at+length]})
 						at += length
 					}
-					d.do(ops...)
-					wantBytes(t, got, model)
+					d.Do(ops...)
+					WantBytes(t, got, model)
 				}
-				wantBytes(t, must(os.ReadFile(path)), model)
+				WantBytes(t, Must(os.ReadFile(path)), model)
 			})
 		})
 	}
@@ -114,17 +117,17 @@ func TestHolesAreFoundAtAnyAlignment(t *testing.T) {
 	t.Parallel()
 	for _, name := range []string{"file", "nbdkit strict blocks", "subprocess"} {
 		t.Run(name, func(t *testing.T) {
-			bothEngines(t, func(t *testing.T, engine string) {
+			BothEngines(t, func(t *testing.T, engine string) {
 				const size = 8 << 30
-				path := fileWith(t, nil)
-				f := must(os.OpenFile(path, os.O_WRONLY, 0))
-				must(f.WriteAt(noise(1, mib), mib))
-				check(f.Truncate(size))
-				check(f.Close())
-				d := driveBoth(t, engine, media[name](t, path)...)
-				d.connect(Source)
-				got := d.survey(Allocation, Source, 5, size-12)
-				if want := []Extent{{mib - 5, true}, {mib, false}, {size - 2*mib - 7, true}}; !slices.Equal(got, want) {
+				path := FileWith(t, nil)
+				f := Must(os.OpenFile(path, os.O_WRONLY, 0))
+				Must(f.WriteAt(Noise(1, MiB), MiB))
+				Check(f.Truncate(size))
+				Check(f.Close())
+				d := DriveBoth(t, engine, media[name](t, path)...)
+				d.Connect(Source)
+				got := d.Survey(Allocation, Source, 5, size-12)
+				if want := []Extent{{Length: MiB - 5, Empty: true}, {Length: MiB}, {Length: size - 2*MiB - 7, Empty: true}}; !slices.Equal(got, want) {
 					t.Errorf("got %v, want %v", got, want)
 				}
 			})
@@ -136,23 +139,23 @@ func TestADropGivesBackEveryBuffer(t *testing.T) {
 	t.Parallel()
 	for _, name := range []string{"file", "nbdkit unix", "nbdkit simple replies", "nbdkit tls"} {
 		t.Run(name, func(t *testing.T) {
-			bothEngines(t, func(t *testing.T, engine string) {
-				d := driveBoth(t, engine, media[name](t, fileWith(t, noise(1, 8*mib)))...)
+			BothEngines(t, func(t *testing.T, engine string) {
+				d := DriveBoth(t, engine, media[name](t, FileWith(t, Noise(1, 8*MiB)))...)
 				for turns := range 4 {
-					d.connect(Source)
-					for at := 0; at < 8*mib; at += mib {
-						d.submit(Op{Kind: Read, Offset: int64(at), Buf: d.Buffers()[at : at+mib]})
+					d.Connect(Source)
+					for at := 0; at < 8*MiB; at += MiB {
+						d.Submit(Op{Kind: Read, Offset: int64(at), Buf: d.Buffers()[at : at+MiB]})
 					}
 					for range turns * turns {
-						d.turn(time.Millisecond)
+						d.Turn(time.Millisecond)
 					}
-					d.submit(Op{Kind: Drop}, Op{Kind: Read, Buf: d.Buffers()[:mib]}, Op{Kind: Drop})
-					d.until("Lost", func() bool { return len(d.outstanding) == 0 })
+					d.Submit(Op{Kind: Drop}, Op{Kind: Read, Buf: d.Buffers()[:MiB]}, Op{Kind: Drop})
+					d.Until("Lost", func() bool { return len(d.Outstanding) == 0 })
 					clear(d.Buffers())
-					d.events = slices.DeleteFunc(d.events, func(c Completion) bool { return c.Event == Done })
-					d.next(Lost)
-					d.turn(10 * time.Millisecond)
-					wantBytes(t, d.Buffers(), make([]byte, 8*mib))
+					d.Events = slices.DeleteFunc(d.Events, func(c Completion) bool { return c.Event == Done })
+					d.Next(Lost)
+					d.Turn(10 * time.Millisecond)
+					WantBytes(t, d.Buffers(), make([]byte, 8*MiB))
 				}
 			})
 		})
@@ -160,44 +163,44 @@ func TestADropGivesBackEveryBuffer(t *testing.T) {
 }
 
 func TestReconnectsLeakNothing(t *testing.T) {
-	eachEngine(t, func(t *testing.T, engine string) {
-		uri := scripted(t, "127.0.0.1", func(p peer) {
-			p.greet(scriptedSize)
-			p.answer(succeed)
+	EachEngine(t, func(t *testing.T, engine string) {
+		uri := Scripted(t, "127.0.0.1", func(p Peer) {
+			p.Greet(ScriptedSize)
+			p.Answer(Succeed)
 		})
-		d := drive(t, Config{Engine: engine, Connections: 2, Endpoints: [2]Endpoint{at(uri), at(fileWith(t, nil))}})
-		descriptors := func() int { return len(must(os.ReadDir("/proc/self/fd"))) }
+		d := Drive(t, Config{Engine: engine, Connections: 2, Endpoints: [2]Endpoint{At(uri), At(FileWith(t, nil))}})
+		descriptors := func() int { return len(Must(os.ReadDir("/proc/self/fd"))) }
 		files, goroutines := descriptors(), runtime.NumGoroutine()
 		for i := range 1000 {
 			side := Side(i % 10 / 9)
 			if i%7 == 0 {
-				d.submit(Op{Kind: Connect, Side: side})
+				d.Submit(Op{Kind: Connect, Side: side})
 			} else {
-				d.connect(side)
-				d.submit(Op{Kind: Flush, Side: side})
+				d.Connect(side)
+				d.Submit(Op{Kind: Flush, Side: side})
 			}
-			wantError(t, d.lose(Drop, side), errDropped, "")
+			WantError(t, d.Lose(Drop, side), driver.ErrDropped, "")
 		}
-		eventually(t, "all is given back", func() bool { return descriptors() <= files && runtime.NumGoroutine() <= goroutines })
+		Eventually(t, "all is given back", func() bool { return descriptors() <= files && runtime.NumGoroutine() <= goroutines })
 	})
 }
 
 func TestSteadyWorkAllocatesNothing(t *testing.T) {
 	for _, name := range []string{"file", "nbdkit unix"} {
 		t.Run(name, func(t *testing.T) {
-			eachEngine(t, func(t *testing.T, engine string) {
-				d := driveBoth(t, engine, media[name](t, fileWith(t, noise(1, mib)))...)
-				d.connect(Source)
-				d.connect(Destination)
+			EachEngine(t, func(t *testing.T, engine string) {
+				d := DriveBoth(t, engine, media[name](t, FileWith(t, Noise(1, MiB)))...)
+				d.Connect(Source)
+				d.Connect(Destination)
 				const block = 128 << 10
-				ops := []Op{{Kind: Read, Buf: d.Buffers()[:block]}, write(block, d.Buffers()[block:2*block])}
+				ops := []Op{{Kind: Read, Buf: d.Buffers()[:block]}, WriteOp(block, d.Buffers()[block:2*block])}
 				ops[1].Tag = 1
 				completions := make([]Completion, 0, 8)
 				if allocations := testing.AllocsPerRun(200, func() {
-					d.Submit(ops)
+					d.Engine.Submit(ops)
 					for left := len(ops); left > 0; {
-						for _, c := range d.Wait(completions, limit) {
-							if check(c.Err); c.Event == Done {
+						for _, c := range d.Wait(completions, Limit) {
+							if Check(c.Err); c.Event == Done {
 								left--
 							}
 						}
@@ -211,35 +214,35 @@ func TestSteadyWorkAllocatesNothing(t *testing.T) {
 }
 
 func TestWakeEndsAWaitAndIsHarmlessAfterClose(t *testing.T) {
-	bothEngines(t, func(t *testing.T, engine string) {
-		d := driveBoth(t, engine, activate(t, "unix", "nbdkit", "null"))
-		d.connect(Source)
+	BothEngines(t, func(t *testing.T, engine string) {
+		d := DriveBoth(t, engine, Activate(t, "unix", "nbdkit", "null"))
+		d.Connect(Source)
 		for i := range 200 {
 			time.AfterFunc(time.Duration(i)*time.Microsecond, d.Wake)
-			if began := time.Now(); len(d.Wait(nil, limit)) > 0 || time.Since(began) >= limit {
+			if began := time.Now(); len(d.Wait(nil, Limit)) > 0 || time.Since(began) >= Limit {
 				t.Fatal("the wait did not end empty, by the wake-up")
 			}
 		}
-		check(d.Close())
+		Check(d.Close())
 		d.Wake()
 	})
 }
 
 func TestOneSideStaysOnTheRingWhileTheOtherIsPortable(t *testing.T) {
 	t.Parallel()
-	uri, dir := tlsServer(t, "pattern", "1M")
-	d := drive(t, Config{Endpoints: [2]Endpoint{at(uri + dir), at(activate(t, "unix", "nbdkit", "memory", "1M"))}})
-	if from, to := d.connect(Source).Engine, d.connect(Destination).Engine; from != enginePortable || to != engineRing {
+	uri, dir := TLSServer(t, "pattern", "1M")
+	d := Drive(t, Config{Endpoints: [2]Endpoint{At(uri + dir), At(Activate(t, "unix", "nbdkit", "memory", "1M"))}})
+	if from, to := d.Connect(Source).Engine, d.Connect(Destination).Engine; from != EnginePortable || to != EngineRing {
 		t.Fatalf("the engines are %s and %s", from, to)
 	}
-	data := d.read(Source, 0, mib)
-	d.do(write(0, data))
-	wantBytes(t, d.read(Destination, mib-8, 8), []byte{0, 0, 0, 0, 0, 0x0f, 0xff, 0xf8})
+	data := d.Read(Source, 0, MiB)
+	d.Do(WriteOp(0, data))
+	WantBytes(t, d.Read(Destination, MiB-8, 8), []byte{0, 0, 0, 0, 0, 0x0f, 0xff, 0xf8})
 }
 
 func TestAForbiddenRingIsExplainedOrDoneWithout(t *testing.T) {
 	t.Parallel()
-	out := string(must(child("no ring").CombinedOutput()))
+	out := string(Must(Child("no ring").CombinedOutput()))
 	if !strings.Contains(out, "seccomp") || !strings.Contains(out, "auto: portable") {
 		t.Error(out)
 	}
@@ -253,12 +256,12 @@ func TestNewTouchesNoEndpointAndRefusesBadSettings(t *testing.T) {
 		}
 	}
 	mark := filepath.Join(t.TempDir(), "ran")
-	d := driveBoth(t, engineAuto, "[", "touch", mark, "]")
-	if len(d.Buffers()) != 8*mib || address(d.Buffers())%hugePageBytes != 0 {
-		t.Errorf("%d bytes of buffers at %#x", len(d.Buffers()), address(d.Buffers()))
+	d := DriveBoth(t, EngineAuto, "[", "touch", mark, "]")
+	if address := uintptr(unsafe.Pointer(&d.Buffers()[0])); len(d.Buffers()) != 8*MiB || address%(2*MiB) != 0 {
+		t.Errorf("%d bytes of buffers at %#x", len(d.Buffers()), address)
 	}
-	wantError(t, d.lose(Drop, Source), nil, "")
-	check(d.Close())
+	WantError(t, d.Lose(Drop, Source), nil, "")
+	Check(d.Close())
 	_, err := os.Stat(mark)
-	wantError(t, err, syscall.ENOENT, "")
+	WantError(t, err, syscall.ENOENT, "")
 }

@@ -1,19 +1,19 @@
 package transport
 
-import "errors"
+import "nbdcpy/transport/internal/driver"
 
 // Causes that callers tell apart with errors.Is. Any other cause of a Lost may
 // pass by itself.
 var (
 	// ErrProtocol marks a server that broke the NBD protocol.
-	ErrProtocol = errors.New("protocol violation")
+	ErrProtocol = driver.ErrProtocol
 	// ErrRejected marks an answer that trying again is unlikely to change: an
 	// unknown export, a TLS failure, a command that cannot start.
-	ErrRejected = errors.New("rejected")
+	ErrRejected = driver.ErrRejected
 	// ErrUnusable marks an endpoint that cannot play its part: a folder, a
 	// mounted device, a file that is absent or forbidden, a bitmap that the
 	// server lacks. For an absent file the error is also fs.ErrNotExist.
-	ErrUnusable = errors.New("unusable")
+	ErrUnusable = driver.ErrUnusable
 	// ErrBusy marks a destination that another process has locked.
-	ErrBusy = errors.New("in use by another process")
+	ErrBusy = driver.ErrBusy
 )

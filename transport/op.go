@@ -1,6 +1,10 @@
 // Package transport turns batches of operations on a source and a destination
 // into completions. It holds no policy: it never retries, reconnects or times
 // a request out by itself.
+//
+// [New] makes an [Engine] for two endpoints. The caller submits ops, whose
+// [Kind] says what each does, and waits for completions, whose [Event] says
+// what each reports. A side works in generations, each from a Connect to a Lost.
 package transport
 
 import "time"
@@ -130,9 +134,6 @@ type Completion struct {
 	// Stamp answers Stat. It points to a zero Stamp while the file is Missing.
 	Stamp *Stamp
 }
-
-// maxExtents bounds Completion.Extents.
-const maxExtents = 16384
 
 // Extent is a run of bytes. Empty means reads as zero for Allocation, and
 // unmarked for Dirty.

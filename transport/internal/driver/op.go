@@ -1,0 +1,111 @@
+package driver
+
+import "time"
+
+// These are the types of transport/op.go, which explains them. A driver cannot
+// import that package, which imports the drivers. Nor can its types be aliases of
+// these: to apidiff, that breaks the released API. Its tests keep the two in step.
+
+// Kind is transport.Kind.
+type Kind uint8
+
+const (
+	Read Kind = iota
+	Write
+	Zero
+	Flush
+	Allocation
+	Dirty
+	Clone
+	Lock
+	Resize
+	Connect
+	Drop
+	Release
+	Stat
+)
+
+// Flags is transport.Flags.
+type Flags uint8
+
+const (
+	FUA Flags = 1 << iota
+	NoHole
+	GrowOnly
+)
+
+// Event is transport.Event.
+type Event uint8
+
+const (
+	Done Event = iota
+	Sent
+	Connected
+	Lost
+)
+
+// Medium is transport.Medium.
+type Medium uint8
+
+const (
+	Export Medium = iota
+	File
+	Device
+	Stream
+	Null
+)
+
+// Op is transport.Op without its side.
+type Op struct {
+	Kind                 Kind
+	Flags                Flags
+	Tag                  uint64
+	Offset, Length, From int64
+	Buf                  []byte
+}
+
+// Completion is transport.Completion without its side.
+type Completion struct {
+	Event   Event
+	Tag     uint64
+	Err     error
+	Short   int64
+	Extents []Extent
+	Info    *Info
+	Stamp   *Stamp
+}
+
+// Extent is transport.Extent.
+type Extent struct {
+	Length int64
+	Empty  bool
+}
+
+// Stamp is transport.Stamp.
+type Stamp struct {
+	ID             string
+	Size, Modified int64
+}
+
+// Info is transport.Info.
+type Info struct {
+	Medium  Medium
+	Size    int64
+	ID      string
+	Missing bool
+	Stamp   Stamp
+	Writer  string
+
+	MinBlock, PreferredBlock, MaxRequest, MaxSpan, MaxZero, LocalWrite int64
+	ReadOnly, CanFlush, CanFUA, CanZero, CanExtents, CanOffload        bool
+
+	Engine      string
+	Connections int
+	RoundTrip   time.Duration
+}
+
+// Health is transport.Health.
+type Health struct {
+	Quiet       time.Duration
+	Connections int
+}

@@ -1,0 +1,86 @@
+package driver
+
+import "context"
+
+// Side is what outlasts an endpoint's generations. While one is being opened or
+// closed, Released and Unclean belong to the goroutine that does it.
+type Side struct {
+	Name     string // the endpoint, for messages
+	Source   bool
+	Writable bool   // a destination that is not read-only
+	Shared   bool   // other processes write other ranges of it
+	Bitmap   string // the dirty bitmap that it must offer, if any
+	Other    *Side  // the copy's other side
+
+	Loop *Loop
+	Open Opener
+	Emit func(Completion) // copies the extents
+
+	Released bool  // the last generation ended in a Release
+	Unclean  error // how a subprocess failed to shut down, or a file to close
+	current  *Generation
+}
+
+// Active reports whether the side is between a Connect and its Lost.
+func (s *Side) Active() bool { return s.current != nil }
+
+// Live returns the side's driver between Connected and the first failure.
+func (s *Side) Live() Driver {
+	if s.current == nil || s.current.cause != nil {
+		return nil
+	}
+	return s.current.driver
+}
+
+// Start takes any op, and passes on to the driver those that are its to do.
+func (s *Side) Start(op Op) {
+	g := s.current
+	ending := op.Kind == Drop || op.Kind == Release
+	cause := ErrDropped
+	if op.Kind == Release {
+		cause = ErrReleased
+	}
+	switch {
+	case op.Kind == Connect && g != nil:
+		panic("transport: Connect before the side's Lost")
+	case op.Kind == Connect:
+		s.connect()
+	case ending && g == nil:
+		s.Emit(Completion{Event: Lost, Err: cause})
+	case ending:
+		g.leave(cause)
+	case g == nil || g.ending():
+	// The side's Lost stands for this op.
+	case g.driver == nil:
+		g.early = append(g.early, op)
+	default:
+		g.driver.Start(op)
+	}
+}
+
+func (s *Side) connect() {
+	g := &Generation{Loop: s.Loop, Side: s}
+	g.Ctx, g.cancel = context.WithCancel(context.Background())
+	s.current = g
+	var (
+		opened Driver
+		info   Info
+		err    error
+	)
+	g.Spawn(func() { opened, info, err = s.Open(g) }, func() {
+		if err != nil {
+			g.End(err)
+			return
+		}
+		g.driver = opened
+		if g.cause != nil {
+			opened.Interrupt(false)
+			return
+		}
+		s.Emit(Completion{Event: Connected, Info: &info})
+		for _, op := range g.early {
+			s.Start(op)
+		}
+		g.early = nil
+	})
+}

@@ -1,0 +1,226 @@
+// Package subprocess runs the NBD server of "[ CMD ARGS ]", one process for each
+// generation, and hands its socket to package export. It keeps the secrets in the
+// arguments out of all that is shown.
+package subprocess
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"nbdcpy/nbd"
+	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/export"
+	"nbdcpy/transport/internal/osfile"
+)
+
+const (
+	// How long a server has between SIGTERM and SIGKILL.
+	releaseGrace = 10 * time.Second
+	dropGrace    = 2 * time.Second
+	// lastWordsGrace is how long a failing server has to exit by itself, and
+	// the children of one that has exited to follow it.
+	lastWordsGrace = 500 * time.Millisecond
+)
+
+// Open starts the command between the brackets of words in dir, and connects to it.
+func Open(g *driver.Generation, client *export.Client, words []string, dir string) (driver.Driver, driver.Info, error) {
+	var p *subprocess
+	var err error
+	g.Loop.Spawns.Count(func() { p, err = start(words, dir) })
+	if err != nil {
+		return nil, driver.Info{}, err
+	}
+	p.side = g.Side
+	opened, info, err := client.Open(g, p, nbd.Options{})
+	info.ID = "" // a private socket tells nothing of the disk behind it
+	return opened, info, err
+}
+
+// subprocess is an export.Server that was started by socket activation.
+type subprocess struct {
+	export.Listener
+	side   *driver.Side
+	cmd    *exec.Cmd
+	socket int // O_PATH of its socket, which has no name left
+
+	// exited is closed when it has died. Only stop reaps it, so until then its
+	// id, which is also its group's, cannot come to mean anyone else.
+	exited chan struct{}
+	output *os.File
+	silent chan struct{} // closed when output has ended
+	tail   tail
+}
+
+// start runs the command between the brackets of words.
+func start(words []string, dir string) (*subprocess, error) {
+	argv := words[1 : len(words)-1]
+	p := &subprocess{exited: make(chan struct{}), silent: make(chan struct{})}
+	p.Name, p.tail.secrets = driver.Printable(argv[0]), secretValues(words)
+	program := argv[0]
+	if dir != "" && strings.Contains(program, "/") && !filepath.IsAbs(program) {
+		program = dir + "/" + program
+	}
+	program, err := exec.LookPath(program)
+	if err == nil {
+		program, err = osfile.Absolute(program)
+	}
+	if lookup := (*exec.Error)(nil); errors.As(err, &lookup) {
+		err = lookup.Err
+	}
+	if err == nil {
+		err = p.launch(program, argv, dir)
+	}
+	if err != nil {
+		// Not wrapped: an absent program is not an absent disk.
+		return nil, driver.Markf(driver.ErrRejected, "cannot start %s: %v", p.Name, driver.Reason(err))
+	}
+	go func() {
+		defer close(p.silent)
+		_, _ = io.Copy(&p.tail, p.output)
+	}()
+	return p, nil
+}
+
+func (p *subprocess) launch(program string, argv []string, dir string) error {
+	listener, socket, err := privateSocket()
+	if err != nil {
+		return fmt.Errorf("cannot make its socket: %w", err)
+	}
+	// With the only listener in the child, its death refuses our connections.
+	defer func() { _ = listener.Close() }()
+	output, input, err := os.Pipe()
+	if err != nil {
+		osfile.CloseQuietly(socket)
+		return err
+	}
+	defer func() { _ = input.Close() }()
+	p.socket, p.output = socket, output
+	p.Network, p.Address = "unix", osfile.DescriptorPath(socket)
+	p.cmd = &exec.Cmd{
+		Path: "/proc/self/exe", Args: append([]string{trampolineName, program}, argv...), Dir: dir,
+		Stdout: input, Stderr: input, ExtraFiles: []*os.File{listener},
+		SysProcAttr: &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL},
+	}
+	started := make(chan error)
+	go p.parent(started)
+	if err = <-started; err != nil {
+		osfile.CloseQuietly(socket)
+		_ = output.Close()
+	}
+	return err
+}
+
+// parent starts the child and stays on its thread for as long as the child
+// lives, because Pdeathsig fires when that thread ends, not the process.
+func (p *subprocess) parent(started chan<- error) {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	defer close(p.exited)
+	err := p.cmd.Start()
+	started <- err
+	if err != nil {
+		return
+	}
+	var info unix.Siginfo
+	for errors.Is(unix.Waitid(unix.P_PID, p.cmd.Process.Pid, &info, unix.WEXITED|unix.WNOWAIT, nil), unix.EINTR) {
+	}
+}
+
+func closedWithin(c <-chan struct{}, limit time.Duration) bool {
+	select {
+	case <-c:
+		return true
+	case <-time.After(limit):
+		return false
+	}
+}
+
+// stop ends the server's process group and reaps it. The error says how the
+// server ended, unless that was in good order.
+func (p *subprocess) stop(grace time.Duration) error {
+	group := -p.cmd.Process.Pid
+	_ = unix.Kill(group, unix.SIGTERM)
+	_ = unix.Kill(group, unix.SIGCONT)
+	obeyed := closedWithin(p.exited, grace)
+	if obeyed {
+		closedWithin(p.silent, lastWordsGrace)
+	}
+	_ = unix.Kill(group, unix.SIGKILL)
+	_ = p.cmd.Process.Kill() // in case it has left its group
+	<-p.exited
+	err := p.cmd.Wait()
+	_ = p.output.Close()
+	<-p.silent
+	osfile.CloseQuietly(p.socket)
+
+	switch status := p.status(); {
+	case !obeyed:
+		return fmt.Errorf("%s was killed, because it did not shut down within %v", p.Name, grace)
+	case err == nil, status.Signaled() && status.Signal() == unix.SIGTERM:
+		return nil
+	case status.Signaled():
+		return fmt.Errorf("%s died of signal %d (%v)", p.Name, status.Signal(), status.Signal())
+	default:
+		return fmt.Errorf("%s exited with status %d", p.Name, status.ExitStatus())
+	}
+}
+
+func (p *subprocess) status() (status syscall.WaitStatus) {
+	if p.cmd.ProcessState != nil {
+		status, _ = p.cmd.ProcessState.Sys().(syscall.WaitStatus)
+	}
+	return status
+}
+
+// Abort stops a server whose handshake failed, and explains cause.
+func (p *subprocess) Abort(ctx context.Context, cause error) error {
+	quit := ctx.Err() == nil && !export.IsFinal(cause) && !errors.Is(cause, os.ErrDeadlineExceeded) &&
+		closedWithin(p.exited, lastWordsGrace)
+	ending := p.stop(dropGrace)
+	switch {
+	case !quit || p.status().Signaled():
+		return p.explain(cause, ending)
+	case ending == nil:
+		ending = fmt.Errorf("%s exited without serving a disk: it must be an NBD server that takes systemd socket activation", p.Name)
+	}
+	return p.explain(driver.Mark(ending, driver.ErrRejected), nil)
+}
+
+// Close stops the server. If it was left politely, it must end in good order.
+func (p *subprocess) Close(cause error, polite bool) error {
+	switch {
+	case !polite && (errors.Is(cause, driver.ErrDropped) || errors.Is(cause, driver.ErrReleased)):
+		// How it takes being cut off is our doing, not its failure.
+		_ = p.stop(dropGrace)
+		return p.explain(cause, nil)
+	case !polite:
+		return p.explain(cause, p.stop(dropGrace))
+	}
+	if ending := p.stop(releaseGrace); ending != nil {
+		p.side.Unclean = p.explain(ending, nil)
+		return driver.Mark(p.side.Unclean, cause)
+	}
+	return cause
+}
+
+// explain adds to cause how a stopped server ended and what it said.
+func (p *subprocess) explain(cause, ending error) error {
+	if ending != nil {
+		cause = fmt.Errorf("%w; %w", cause, ending)
+	}
+	if said := p.tail.String(); said != "" {
+		return fmt.Errorf("%w; it said: %s", cause, said)
+	}
+	return cause
+}

@@ -1,0 +1,34 @@
+package transport
+
+import (
+	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/export"
+	"nbdcpy/transport/internal/file"
+	"nbdcpy/transport/internal/null"
+	"nbdcpy/transport/internal/stream"
+	"nbdcpy/transport/internal/subprocess"
+)
+
+// opener chooses the driver for an endpoint. Nothing else knows the kinds.
+func opener(e Endpoint, config Config) driver.Opener {
+	client := &export.Client{Connections: config.Connections, Timeout: config.ConnectTimeout}
+	asFile, asStream := &file.Endpoint{Path: e.Path()}, &stream.Endpoint{Path: e.Path()}
+	// What a path leads to is looked at on each Connect, and not before.
+	return func(g *driver.Generation) (driver.Driver, driver.Info, error) {
+		switch {
+		case e.form == formURI:
+			return client.OpenURI(g, e.uri)
+		case e.form == formCommand:
+			return subprocess.Open(g, client, e.words, config.Dir)
+		case e.form == formNone:
+			return nil, driver.Info{}, driver.Markf(ErrUnusable, "no endpoint was given")
+		case g.Side.Bitmap != "":
+			return nil, driver.Info{}, driver.Markf(ErrUnusable, "%s has no dirty bitmaps: only an NBD server can offer one", e)
+		case e.form == formNull, e.IsNull() && !g.Side.Source:
+			return null.Open(g)
+		case e.IsStream(), e.IsNull():
+			return asStream.Open(g)
+		}
+		return asFile.Open(g)
+	}
+}
