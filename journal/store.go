@@ -151,7 +151,8 @@ func (s *Store) Sync() error {
 
 // Fortify makes the loss of anything synced from now on ErrDamaged, even if it
 // looks like a torn tail. That loss is harmless to a copy, but would forget
-// what clients wrote. A Course that is Served, or an Own event, has the same effect.
+// what clients wrote. A Course that is Served, or an Own event, has the same effect, so nbdcpy
+// itself has no need to call this.
 func (s *Store) Fortify() error {
 	s.strict.Store(true)
 	return s.failure(nil)

@@ -68,7 +68,7 @@ func (s *Session) resize(size int64) error {
 		} else if to.Missing {
 			ops = append(ops, transport.Op{Kind: transport.Stat, Side: dst})
 		}
-		if err := s.chore(scheduler.AnyDisk, ops...); err != nil {
+		if err := s.onDestination(scheduler.AnyDisk, ops...); err != nil {
 			return err
 		}
 	case to.Size >= 0 && to.Size < size:

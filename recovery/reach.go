@@ -125,14 +125,14 @@ func (s *Session) prepare(sides [2]scheduler.Scrutiny, writing bool) error {
 	if err := s.vetForWriting(sides[src] != scheduler.Unused); err != nil {
 		return err
 	}
-	if err := s.chore(sides[dst], s.lock()); err != nil {
+	if err := s.onDestination(sides[dst], s.lock()); err != nil {
 		return err
 	}
 	return s.vetStamp()
 }
 
-// chore runs operations on the destination.
-func (s *Session) chore(scrutiny scheduler.Scrutiny, ops ...transport.Op) error {
+// onDestination runs operations on the destination.
+func (s *Session) onDestination(scrutiny scheduler.Scrutiny, ops ...transport.Op) error {
 	return s.run(scheduler.Plan{Sides: [2]scheduler.Scrutiny{dst: scrutiny}, Chores: ops})
 }
 

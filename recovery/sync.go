@@ -51,7 +51,7 @@ func (s *Session) beginPass(bitmap string) error {
 		return err
 	}
 	if job.OpenEnded {
-		if err := s.chore(scheduler.ByWitnessesAlone, s.lock()); err != nil {
+		if err := s.onDestination(scheduler.ByWitnessesAlone, s.lock()); err != nil {
 			return err
 		}
 	}

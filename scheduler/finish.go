@@ -1,11 +1,14 @@
 package scheduler
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
+	"nbdcpy/journal"
+	"nbdcpy/scheduler/internal/table"
+	"nbdcpy/scheduler/internal/turn"
 	"nbdcpy/transport"
 )
 
@@ -23,91 +26,57 @@ const (
 // connections at once, so this is shorter than Tuning.Timeout.
 const LateWriteGrace = 2 * time.Second
 
-// halt winds the plan down. The first real failure is the one that is reported.
-func (m *machine) halt(err error) {
-	if m.halting == nil {
-		m.deadline = m.now.Add(haltGrace)
-		m.clients.progressed = m.now
-	}
-	if m.halting == nil || errors.Is(m.halting, ErrStopped) {
-		m.halting = err
-	}
-}
-
 // draining reports whether a halt waits for writes that clients were promised.
-func (m *machine) draining() bool { return len(m.clients.queue) > 0 && !m.noWrites }
+func (m *machine) draining() bool { return m.clients.Queued() > 0 && !m.turn.NoWrites }
 
 // conclude ends the plan if there is nothing more to wait for.
 func (m *machine) conclude() {
-	c := &m.checkpoint
-	settled := !c.unconfirmed() && !c.underWay && len(c.settled) == 0
+	// The journal says how the plan left a destination file, unless other jobs may have ranges in it.
+	stamps := m.policy.writes && !m.job.Ranged && m.dst.Ready() && m.dst.Info.Stamp.ID != ""
+	stored := func() bool {
+		return m.ledger.Settled() && !m.table.WritesInFlight() && (!stamps || m.stat(m.dst, true))
+	}
 	switch {
-	case m.halting != nil:
-		m.cancel(discard, func(s *slot) bool { return s.holdsBlocks() && !s.urgent && s.phase < writing })
-		if m.draining() && !m.reached(m.clients.progressed.Add(drainGrace+m.plan.Hold)) {
-			return
-		}
-		if m.dst.state == ready && (!settled || m.writesInFlight() || !m.destinationStamped()) && !m.reached(m.deadline) {
-			return
-		}
-		// Some servers take badly to a client that leaves in the middle of replies.
-		if m.answersDue() && !m.reached(m.deadline.Add(partingGrace-haltGrace)) {
-			return
-		}
-		m.end(m.haltResult())
-	case m.plan.Mode == Serve:
+	case m.turn.Halting != nil:
+		m.done, m.result = m.windDown(stored), m.turn.Halting
+	case m.policy.serves:
 		m.releaseSource()
-	case m.plan.Mode == Prepare:
-		if m.allReady() && m.chore == len(m.plan.Chores) {
-			m.end(nil)
-		}
-	case m.todo.Len() > 0 || m.table.working() > 0 || !settled:
-	case m.plan.Recheck && !m.allReady():
-	case !m.sourceHeld() || !m.destinationStamped():
-	case m.parked.Len() > 0:
-		m.end(m.unreadableResult())
+	case m.policy.start == nil:
+		m.done = m.allReady() && m.setUpOps == len(m.plan.Chores)
 	default:
-		m.end(nil)
+		m.done = !m.ledger.Busy() && (!m.plan.Recheck || m.allReady()) && (!m.watchesSource() || m.stat(m.src, true)) && stored()
 	}
-}
-
-func (m *machine) answersDue() bool {
-	due := func(l *link) bool { return l.outstanding > 0 && l.info.Medium == transport.Export }
-	return due(m.src) || due(m.dst)
-}
-
-func (m *machine) writesInFlight() bool {
-	return slices.ContainsFunc(m.table.parts, func(p *part) bool { return p.outstanding && changes(p.kind) })
-}
-
-func (m *machine) haltResult() error {
-	if n := len(m.clients.queue); n > 0 {
-		cause := m.halting
-		if errors.Is(cause, ErrStopped) && m.gauges.troubled != nil {
-			cause = m.gauges.troubled.cause
+	if !m.done || m.policy.start == nil {
+		return
+	}
+	switch queued := m.clients.Queued(); {
+	case queued > 0:
+		if side := latestTrouble(&m.sides); errors.Is(m.result, ErrStopped) && side != nil {
+			m.result = side.Cause
 		}
-		return unfinished(fmt.Errorf("%d writes that clients had not flushed may be lost: %w", n, cause))
+		m.result = turn.Unfinished(fmt.Errorf("%d writes that clients had not flushed may be lost: %w", queued, m.result))
+	case m.ledger.HasBad() && m.policy.copies:
+		m.result = cmp.Or(m.result, turn.Unfinished(fmt.Errorf("%d bytes of the source are unreadable, and all the rest is copied: %w", m.ledger.State.Bad.Total(), m.unreadable)))
+	case m.ledger.HasBad():
+		m.result = cmp.Or(m.result, turn.Unfinished(fmt.Errorf("part of the source is unreadable: %w", m.unreadable)))
 	}
-	return m.halting
+	if stamps && m.dst.StampIsFinal() {
+		m.ledger.Steer(func(c *journal.Course) { c.Stamps[destination] = journal.Stamp(m.dst.Info.Stamp) })
+	}
+	m.ledger.Close(m.table.WritesInFlight())
 }
 
-func (m *machine) unreadableResult() error {
-	if m.plan.Mode != Copy {
-		return unfinished(fmt.Errorf("part of the source is unreadable: %w", m.unreadable))
+// windDown stops the background work, and reports whether the rest has ended or run out of time.
+func (m *machine) windDown(stored func() bool) bool {
+	m.cancel(table.Restart, func(s *table.Slot) bool { return s.HoldsBlocks() && !s.Urgent && s.Phase < table.Writing })
+	t := &m.turn
+	if drained := drainGrace + m.plan.Hold; m.draining() && (!t.Reached(t.HaltedAt.Add(drained)) || !t.Reached(m.clients.ReleasedAt.Add(drained))) {
+		return false
 	}
-	return unfinished(fmt.Errorf("%d bytes of the source are unreadable, and all the rest is copied: %w", m.state.Bad.Total(), m.unreadable))
-}
-
-func (m *machine) end(err error) {
-	if len(m.checkpoint.settled) > 0 {
-		m.emitSettled()
+	if m.dst.Ready() && !stored() && !t.Reached(t.HaltedAt.Add(haltGrace)) {
+		return false
 	}
-	m.recordDestinationStamp()
-	if m.plan.Mode.writes() {
-		m.summary.Unsettled = m.writesInFlight() || m.now.Before(m.settlesAt)
-	}
-	if m.plan.Mode != Prepare {
-		m.tally()
-	}
-	m.out.done, m.out.err = true, err
+	// Some servers take badly to a client that leaves in the middle of replies.
+	owes := func(s *side) bool { return s.Outstanding > 0 && s.Info.Medium == transport.Export }
+	return !owes(m.src) && !owes(m.dst) || t.Reached(t.HaltedAt.Add(partingGrace))
 }

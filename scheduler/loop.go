@@ -1,11 +1,15 @@
 package scheduler
 
 import (
+	"cmp"
 	"slices"
 	"sync"
 	"time"
 
 	"nbdcpy/journal"
+	"nbdcpy/scheduler/internal/clients"
+	"nbdcpy/scheduler/internal/table"
+	"nbdcpy/scheduler/internal/turn"
 	"nbdcpy/transport"
 )
 
@@ -23,19 +27,20 @@ type Config struct {
 // Loop drives the machine. Run, Append, Attach, Info and Dismiss belong to the
 // engine's goroutine; the other methods may be called from any.
 type Loop struct {
-	config   Config
-	machine  *machine
-	store    *journal.Store // nil until there is a job
-	appended uint64
-	failed   error // a plan that fails leaves operations behind, so it is the last
-	in       input
-	shownAt  time.Time
+	config  Config
+	machine *machine
+	store   *journal.Store // nil until there is a job
+	// appended counts all events, of which the present plan found earlier.
+	appended, earlier uint64
+	failed            error // a plan that fails leaves operations behind, so it is the last
+	in                input
+	shownAt           time.Time
 
 	// wantSync is set while the machine waits for events that no sync covers yet.
 	wantSync bool
 
 	mu       sync.Mutex
-	requests []*Request
+	requests []*clients.Request
 	rate     int64
 	stop     bool
 	closed   bool
@@ -44,6 +49,7 @@ type Loop struct {
 	syncErr  error
 	state    *journal.State // as of synced
 	progress Progress
+	checking bool // progress has its own bytes
 }
 
 // showEvery is how often Progress is brought up to date.
@@ -68,7 +74,7 @@ func (l *Loop) Attach(store *journal.Store) {
 }
 
 // Info describes a side's latest generation.
-func (l *Loop) Info(side transport.Side) transport.Info { return l.machine.links[side].info }
+func (l *Loop) Info(side transport.Side) transport.Info { return l.machine.sides[side].Info }
 
 // Run carries out a plan, and returns once its result is durable.
 func (l *Loop) Run(plan Plan) error {
@@ -80,62 +86,54 @@ func (l *Loop) Run(plan Plan) error {
 	} else {
 		l.machine.begin(l.config.Now(), plan, l.store.State(), l.store.NextSum)
 	}
-	l.in.completions, l.shownAt = l.in.completions[:0], time.Time{}
-	for {
-		out, err := l.turn()
-		if err != nil || out.done {
-			if l.failed = err; err == nil {
-				l.failed = out.err
-			}
-			out.reset()
+	l.earlier, l.in.completions, l.shownAt = l.appended, l.in.completions[:0], time.Time{}
+	for m := l.machine; ; {
+		if err := l.turn(); err != nil || m.done {
+			l.failed = cmp.Or(err, m.result)
 			return l.failed
 		}
-		timeout := max(out.wake.Sub(l.in.now), 0)
-		out.reset()
-		l.in.completions = l.config.Engine.Wait(l.in.completions[:0], timeout)
+		l.in.completions = l.config.Engine.Wait(l.in.completions[:0], max(m.turn.Wake.Sub(l.in.now), 0))
 	}
 }
 
 // turn steps the machine, appends its events, and only then submits its operations.
-func (l *Loop) turn() (*output, error) {
-	in, engine := &l.in, l.config.Engine
+func (l *Loop) turn() error {
+	m, in, engine := l.machine, &l.in, l.config.Engine
 	in.now = l.config.Now()
-	in.health = [2]transport.Health{engine.Health(transport.Source), engine.Health(transport.Destination)}
+	in.health = [2]transport.Health{engine.Health(source), engine.Health(destination)}
 	clear(in.requests)
 	l.mu.Lock()
-	in.synced, in.rate, in.stop = l.synced, l.rate, l.stop
-	in.requests = in.requests[:0]
-	if l.machine.plan.Mode == Serve {
+	in.synced, in.rate, in.stop = max(l.synced, l.earlier)-l.earlier, l.rate, l.stop
+	if in.requests = in.requests[:0]; m.policy.serves {
 		in.requests, l.requests = l.requests, in.requests
 	}
 	err := l.syncErr
 	l.mu.Unlock()
 
-	out := l.machine.step(in)
+	m.step(in)
+	out := &m.turn
+	defer out.Clear()
 	if err == nil {
-		err = l.append(out.events)
+		err = l.append(out.Events)
 	}
-	l.wantSync = l.wantSync || out.sync
-	if err == nil && (out.done && l.wantSync || l.config.Tuning.SyncAlways && len(out.events) > 0) {
+	l.wantSync = l.wantSync || out.Sync
+	if err == nil && (m.done && l.wantSync || l.config.Tuning.SyncAlways && len(out.Events) > 0) {
 		err = l.syncNow()
-		out.wake = in.now
+		out.Again()
 	}
 	if err == nil {
 		l.syncSoon()
-		engine.Submit(out.ops)
+		engine.Submit(out.Ops)
 	}
-	for _, r := range out.replies {
-		r.Done(r)
-	}
-	if out.done || in.now.Sub(l.shownAt) >= showEvery {
+	m.clients.Answer()
+	if m.done || in.now.Sub(l.shownAt) >= showEvery {
 		l.show()
 	}
-	return out, err
+	return err
 }
 
 // Append records events between plans, durably.
 func (l *Loop) Append(events ...journal.Event) error {
-	l.machine.emitted += uint64(len(events))
 	if err := l.append(events); err != nil {
 		return err
 	}
@@ -201,7 +199,7 @@ func (l *Loop) show() {
 	l.shownAt = l.in.now
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.progress = progress
+	l.progress, l.checking = progress, l.machine.policy.checks
 }
 
 // change makes a change that the loop must see without delay.
@@ -223,11 +221,11 @@ func (l *Loop) Submit(r *Request) {
 	l.mu.Lock()
 	closed, first := l.closed, len(l.requests) == 0
 	if !closed {
-		l.requests = append(l.requests, r)
+		l.requests = append(l.requests, r.internal())
 	}
 	l.mu.Unlock()
 	if closed {
-		r.Err = errShutdown
+		r.Err = clients.ErrShutdown
 		r.Done(r)
 	} else if first {
 		l.config.Engine.Wake()
@@ -242,23 +240,13 @@ func (l *Loop) Dismiss() {
 	l.requests, l.closed = nil, true
 	l.mu.Unlock()
 	m := l.machine
-	left = slices.Concat(left, m.clients.backlog, m.clients.returned)
-	m.clients.backlog, m.clients.returned = nil, nil
-	if m.table.count[taskClientRead] > 0 {
-		l.config.Engine.Submit([]transport.Op{{Kind: transport.Drop, Side: transport.Destination}})
-		lost := func(c transport.Completion) bool { return c.Event == transport.Lost && c.Side == transport.Destination }
-		for m.dst.outstanding > 0 && !slices.ContainsFunc(l.config.Engine.Wait(nil, idleWake), lost) {
+	if m.table.Count(table.ClientRead) > 0 && m.dst.Outstanding > 0 {
+		l.config.Engine.Submit([]transport.Op{{Kind: transport.Drop, Side: destination}})
+		lost := func(c transport.Completion) bool { return c.Event == transport.Lost && c.Side == destination }
+		for !slices.ContainsFunc(l.config.Engine.Wait(nil, turn.Idle), lost) {
 		}
 	}
-	for _, s := range m.table.live {
-		if s.task == taskClientRead {
-			left = append(left, s.request)
-		}
-	}
-	for _, r := range left {
-		r.Err = errShutdown
-		r.Done(r)
-	}
+	m.clients.Dismiss(left)
 }
 
 // State returns the job as far as the journal has synced it, or nil if there is
@@ -274,7 +262,7 @@ func (l *Loop) Progress() Progress {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	p := l.progress
-	if p.Rate = l.rate; l.state != nil && !p.Mode.checks() {
+	if p.Rate = l.rate; l.state != nil && !l.checking {
 		p.DoneBytes = l.state.ConfirmedBytes()
 		if p.TotalBytes = l.state.Job.Length; l.state.Job.Unbounded {
 			p.TotalBytes = 0

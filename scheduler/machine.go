@@ -1,241 +1,269 @@
 package scheduler
 
 import (
-	"errors"
-	"math"
 	"math/rand/v2"
-	"syscall"
 	"time"
 
 	"nbdcpy/journal"
+	"nbdcpy/scheduler/internal/block"
+	"nbdcpy/scheduler/internal/clients"
+	"nbdcpy/scheduler/internal/extents"
+	"nbdcpy/scheduler/internal/flow"
+	"nbdcpy/scheduler/internal/ledger"
+	"nbdcpy/scheduler/internal/link"
+	"nbdcpy/scheduler/internal/salvage"
+	"nbdcpy/scheduler/internal/table"
+	"nbdcpy/scheduler/internal/turn"
 	"nbdcpy/transport"
 )
+
+const (
+	source      = transport.Source
+	destination = transport.Destination
+)
+
+// machine runs plans one after another, on links that outlast them. It only
+// passes work between its parts. A block's way through it is start.go, read.go,
+// the plan's policy in modes.go, write.go and flush.go.
+type machine struct {
+	tuning   Tuning
+	memory   []byte
+	random   *rand.Rand // seeded, for jitter and probes
+	turn     turn.Turn
+	table    table.Table
+	cap      flow.Cap
+	sides    [2]side
+	src, dst *side
+
+	work
+}
+
+// work is what starts afresh with each plan.
+type work struct {
+	plan    Plan
+	policy  policy
+	ledger  *ledger.Ledger
+	job     *journal.Job // the ledger's
+	clients clients.Clients
+	gauges  gauges
+
+	setUpOps      int    // of plan.Chores, that are done
+	writes        uint64 // that have succeeded
+	sawZeroes     bool   // in data that was read
+	streamEnded   bool   // the source is a stream, and has ended
+	sourceChanged bool   // the source is a file, and that has been reported
+	unreadable    error  // the last reason why a block was set aside
+	done          bool
+	result        error
+}
+
+// side is the parts that a source or a destination has to itself.
+type side struct {
+	link.Link
+	flow    flow.Flow
+	extents extents.Map
+	salvage salvage.Salvage
+	queue   *table.Queue
+	query   query
+}
+
+// query is what a plan asks a side about its blocks.
+type query uint8
+
+const (
+	noQuery query = iota
+	holeQuery
+	bitmapQuery
+)
+
+// mapped reports whether the side is to be asked.
+func (s *side) mapped() bool {
+	return s.Needed && (s.query == bitmapQuery || s.query == holeQuery && (s.Info.CanExtents || !s.Met))
+}
+
+// lookup is extents.Map.Lookup, for which a side without a map is all data.
+func (s *side) lookup(n int64) (data block.Mask, end int64, known bool) {
+	data, end, known = s.extents.Lookup(n)
+	return data, end, known || !s.mapped()
+}
 
 // input is all that the machine learns in one turn.
 type input struct {
 	now         time.Time
 	completions []transport.Completion
 	health      [2]transport.Health
-	synced      uint64 // events that are durable, counted from the machine's first
-	requests    []*Request
+	synced      uint64 // of the plan's events
+	requests    []*clients.Request
 	rate        int64
 	stop        bool
 }
 
-// output is all that it does. The events must be appended before the ops are
-// submitted; whatever needs them durable as well waits inside the machine.
-type output struct {
-	events  []journal.Event
-	ops     []transport.Op
-	replies []*Request
-	sync    bool      // the machine waits for these events to be durable
-	wake    time.Time // the next turn is due then at the latest
-	done    bool
-	err     error
-}
-
-// nextSum is journal.Store.NextSum.
-type nextSum func(from int64) (int64, journal.Sum, error)
-
-// machine runs plans one after another, on links that outlast them.
-type machine struct {
-	tuning Tuning
-	random *rand.Rand // seeded, for jitter and probes
-	table  table
-	links  [2]link
-	src    *link
-	dst    *link
-	meter  meter
-
-	now             time.Time
-	out             output
-	emitted, synced uint64
-
-	work
-}
-
-// work is the part of the machine that starts afresh with each plan.
-type work struct {
-	plan    Plan
-	state   *journal.State
-	job     *journal.Job // in state
-	nextSum nextSum
-	summary journal.Summary
-	began   time.Time
-	// firstGate holds all writes until the journal says that some may be in flight.
-	firstGate uint64
-
-	todo       journal.RangeMap[bool] // blocks that no slot has taken
-	parked     journal.RangeMap[bool] // blocks left unfinished by unreadable bytes
-	unreadable error                  // the last cause of that
-	wanted     map[int64]journal.Sum  // Repair: checksums that a claim has retired
-	sawZeroes  bool                   // in data that was read
-	offload    bool
-	changeSeen bool // in the source file
-	streamEnd  bool // a source that is a stream has ended
-	chore      int  // the next one
-
-	claims     claims
-	checkpoint checkpoint
-	clients    clients
-	holds      []hold
-	// settlesAt is when the last write that was left in flight, by this process
-	// or an earlier one, can no longer land.
-	settlesAt time.Time
-	gauges    gauges
-	// lastRead are witnesses of the source that may not be confirmed yet.
-	lastRead [4]journal.Witness
-
-	halting  error
-	deadline time.Time // of the halt
-	noWrites bool      // the destination has failed for good
-}
-
-// idleWake bounds the time between turns, so that stalls and progress are seen.
-const idleWake = 100 * time.Millisecond
-
-var allBlocks = journal.Span{End: math.MaxInt64}
-
-func one(block int64) journal.Span { return journal.Span{Start: block, End: block + 1} }
-
-func newMachine(tuning Tuning, buffers []byte, seed uint64) *machine {
-	m := &machine{tuning: tuning, random: rand.New(rand.NewPCG(seed, 0))}
-	m.table.arena = buffers
-	m.src, m.dst = &m.links[transport.Source], &m.links[transport.Destination]
-	m.dst.side = transport.Destination
+func newMachine(tuning Tuning, memory []byte, seed uint64) *machine {
+	m := &machine{tuning: tuning, memory: memory, random: rand.New(rand.NewPCG(seed, 0))}
+	for i := range m.sides {
+		s := &m.sides[i]
+		s.Link, s.queue = link.New(transport.Side(i), &m.turn, m.random), &m.table.Queues[i]
+		s.flow = flow.New(&m.turn, &s.Link, flow.Settings{Requests: tuning.Requests, RequestSize: tuning.RequestSize, Checkpoint: tuning.Checkpoint})
+	}
+	m.src, m.dst = &m.sides[source], &m.sides[destination]
 	return m
 }
 
-// begin starts a plan. The machine takes over state.
-func (m *machine) begin(now time.Time, plan Plan, state *journal.State, sums nextSum) {
-	m.now = now
-	m.cancel(forget, func(*slot) bool { return true })
-	m.work = work{
-		plan: plan, state: state, job: &state.Job, nextSum: sums, began: now,
-		summary: state.Summary, todo: plan.Blocks.Clone(), wanted: map[int64]journal.Sum{},
+// begin starts a plan. The machine takes over state. nextSum is journal.Store.NextSum.
+func (m *machine) begin(now time.Time, plan Plan, state *journal.State, nextSum func(int64) (int64, journal.Sum, error)) {
+	m.turn = turn.Turn{Now: now, Events: m.turn.Events[:0], Ops: m.turn.Ops[:0]}
+	m.cancel(table.Forget, func(*table.Slot) bool { return true })
+	p := m.policyFor(&plan, &state.Job)
+	m.work = work{plan: plan, policy: p, job: &state.Job, gauges: gauges{began: now, sampled: now}}
+	m.ledger = ledger.New(&m.turn, ledger.Config{
+		State: state, NextSum: nextSum, Blocks: plan.Blocks, Writes: p.writes, Clients: p.serves, ResultsEvery: m.tuning.Checkpoint,
+		Hold: plan.Hold, LateFor: m.tuning.Timeout, InheritedFor: min(m.tuning.Timeout, LateWriteGrace),
+		Followers: []ledger.Follower{&m.src.extents, &m.dst.extents},
+	})
+	m.clients.Config = clients.Config{
+		Turn: &m.turn, Ledger: m.ledger, Table: &m.table, Destination: &m.dst.Link, SourceMap: m.src.lookup, QueueBytes: m.tuning.WriteQueueBytes,
 	}
-	m.checkpoint.ended, m.checkpoint.tallied = now, now
-	m.gauges.sampled = now
-	for blocks := range plan.Blocks.All() {
-		m.gauges.leftBytes += m.job.Bytes(blocks).Len()
-	}
-	if plan.Mode != Prepare {
-		m.table.carve(m.job.BlockSize)
-		m.offload = m.canOffload()
-	}
-	for i := range m.links {
-		m.enlist(&m.links[i])
-	}
-	if plan.Mode.writes() {
-		if m.summary.Unsettled {
-			m.settlesAt = now.Add(min(m.tuning.Timeout, LateWriteGrace))
+	for i := range m.sides {
+		s := &m.sides[i]
+		s.Begin(link.Terms{
+			Needed: plan.Sides[i] != Unused, Optional: p.serves && s == m.src, // clients keep their export without it
+			ConnectWithin: plan.ConnectWithin, GiveUpAfter: m.tuning.GiveUpAfter, Timeout: m.tuning.Timeout,
+		}, &m.ledger.Totals.Links[i])
+		s.extents, s.query, s.flow.Gentle, s.flow.BlockSize = extents.New(m.job, plan.Blocks.Clone()), p.queries[i], p.serves, 0
+		s.salvage = salvage.Salvage{Config: salvage.Config{
+			Turn: &m.turn, Table: &m.table, Link: &s.Link, Job: m.job, Random: m.random, Narrow: p.writes && s == m.src, Retries: m.tuning.Retries,
+		}}
+		if p.start != nil {
+			m.table.Carve(m.memory, int(m.job.BlockSize))
+			s.flow.BlockSize = m.job.BlockSize
 		}
-		m.summary.Error, m.summary.Unsettled = "", true
-		m.tally()
-		m.firstGate = m.gate()
+		if s.Needed && (s.Checking() || s.Ready() && plan.Recheck) {
+			m.checkIdentity(s)
+		}
 	}
 }
 
-// step runs one turn. The output is valid until reset.
-func (m *machine) step(in *input) *output {
-	m.gauge(in.now)
-	m.now, m.synced = in.now, in.synced
-	m.out.wake = m.now.Add(idleWake)
-	m.meter.fill(m.now, in.rate)
-	m.checkpoint.justConfirmed = false
+// step runs one turn, and leaves its output in m.turn.
+func (m *machine) step(in *input) {
+	m.gauges.sample(m.turn.Now, in.now, m.heldBy())
+	m.turn.Begin(in.now, in.synced)
+	m.cap.Fill(in.now, in.rate)
 	if in.stop {
-		m.halt(ErrStopped)
+		m.turn.Halt(ErrStopped)
 	}
-
 	for i := range in.completions {
 		m.complete(&in.completions[i])
 	}
-	for i := range m.links {
-		m.tend(&m.links[i], in.health[i])
-	}
+	m.tend(m.src, in.health[source])
+	m.tend(m.dst, in.health[destination])
 	m.watchSource()
-	m.serveClients(in.requests)
-	if m.halting == nil {
-		m.runChores()
+	if m.policy.serves {
+		m.serve(in.requests)
+	}
+	if m.turn.Halting == nil {
+		m.setUp()
 		m.scan(m.src)
 		m.scan(m.dst)
 	}
 	m.admit(m.dst)
 	m.admit(m.src)
-	if m.halting == nil {
-		m.claimAhead()
-		m.startWork()
+	if m.turn.Halting == nil && !m.plan.Lazy {
+		m.start()
 	}
-	m.advanceCheckpoint()
+	m.flush()
 	m.issue(m.src)
 	m.issue(m.dst)
 	m.conclude()
-	return &m.out
-}
-
-// reset empties the output once the loop has acted on it.
-func (o *output) reset() {
-	clear(o.replies)
-	*o = output{events: o.events[:0], ops: o.ops[:0], replies: o.replies[:0]}
 }
 
 func (m *machine) complete(c *transport.Completion) {
-	l := &m.links[c.Side]
-	switch c.Event {
+	switch side := &m.sides[c.Side]; c.Event {
 	case transport.Connected:
-		m.connected(l, c.Info)
+		if side.Connected(c.Info) {
+			m.checkIdentity(side)
+		}
 	case transport.Lost:
-		m.lost(l, c.Err)
+		m.lost(side, c.Err)
 	case transport.Sent:
-		m.sent(m.table.byTag(c.Tag))
+		m.transition(m.table.Outstanding(c.Tag), journal.Reading, journal.Confirming)
 	case transport.Done:
-		m.answered(l, m.table.byTag(c.Tag), c)
+		m.answered(side, c)
+	}
+	m.advanceAll()
+}
+
+// advanceAll moves on the slots whose requests have all ended.
+func (m *machine) advanceAll() {
+	for s := m.table.Finished(); s != nil; s = m.table.Finished() {
+		side := &m.sides[s.Side]
+		side.flow.Leave(m.turn.Now, &s.Ticket, s.Fate == table.Proceed)
+		switch {
+		case s.Fate == table.Forget:
+			m.table.Close(s)
+		case !s.HoldsBlocks() && (s.Phase != table.Padding || s.Fate != table.Proceed):
+			m.ended(side, s)
+			m.table.Close(s)
+		case s.Fate == table.Proceed:
+			m.advance(s)
+		case s.Fate == table.Rewrite && s.Task == table.Block:
+			s.Fate, s.Replay = table.Proceed, true
+			m.awaitWrite(s)
+		default:
+			m.giveBack(s)
+		}
 	}
 }
 
-// emit records an event, and folds it into the machine's own state.
-func (m *machine) emit(e journal.Event) {
-	m.out.events = append(m.out.events, e)
-	m.emitted++
-	if e.Kind != journal.Transition {
-		m.state.Apply(&m.out.events[len(m.out.events)-1])
+// advance takes a slot to its next phase.
+func (m *machine) advance(s *table.Slot) {
+	switch s.Phase {
+	case table.ReadingBack:
+		m.readBack(s)
+	case table.Reading:
+		m.filled(s)
+	case table.Padding:
+		m.write(s)
+	default:
+		m.written(s)
 	}
 }
 
-// gate asks for a sync, and returns the value of m.synced that will cover all
-// events so far.
-func (m *machine) gate() uint64 {
-	m.out.sync = true
-	return m.emitted
+// ended reports a slot without blocks, done or cancelled, to the part that wanted it.
+func (m *machine) ended(side *side, s *table.Slot) {
+	switch done := s.Fate == table.Proceed; {
+	case s.Task == table.ClientRead:
+		m.clients.EndRead(s)
+	case s.Task == table.ClientWrite:
+		m.clients.EndWrite(s)
+	case s.Task == table.Query:
+		side.extents.EndQuery(s.Blocks)
+	case s.Task == table.Stat:
+		side.EndStat(done)
+	case !done:
+	case s.Task == table.Flush:
+		m.flushed(s.Err)
+	case s.Task == table.Witness:
+		side.Witnessed(s.Witness, s.Memory, s.Err, side == m.dst && m.ledger.Damaged(m.job.BlockAt(s.Bytes.Start)))
+	case s.Task == table.Probe:
+		side.salvage.Probed(s.Err)
+	case s.Task == table.Setup:
+		m.setUpOps++
+	}
 }
 
-// maxNoteBytes bounds a line of history, which may quote a server.
-const maxNoteBytes = 1024
-
-func (m *machine) note(topic, side, text string) {
-	text = text[:min(len(text), maxNoteBytes)]
-	m.emit(journal.Event{Kind: journal.Remark, Note: &journal.Note{Time: m.now, Topic: topic, Side: side, Text: text}})
-	m.gate() // an outage has no checkpoint to carry it
+// cancel gives a fate to the slots that match. Each meets it once the engine has
+// given back its requests.
+func (m *machine) cancel(fate table.Fate, match func(*table.Slot) bool) {
+	m.table.Cancel(fate, match)
+	m.advanceAll()
 }
 
-// reached reports whether it is t yet, and asks for a turn at t if not.
-func (m *machine) reached(t time.Time) bool {
-	if !m.now.Before(t) {
-		return true
-	}
-	if t.Before(m.out.wake) {
-		m.out.wake = t
-	}
-	return false
+// giveBack closes a slot, and returns its blocks to the plan.
+func (m *machine) giveBack(s *table.Slot) {
+	m.ledger.Return(s.Blocks)
+	m.table.Close(s)
 }
 
-// again asks for another turn at once.
-func (m *machine) again() { m.out.wake = m.now }
-
-// errnoOf returns the error number in an endpoint's answer.
-func errnoOf(err error) syscall.Errno {
-	if errno, ok := errors.AsType[syscall.Errno](err); ok && errno != 0 {
-		return errno
-	}
-	return syscall.EIO
+func (m *machine) allReady() bool {
+	return (!m.src.Needed || m.src.Ready()) && (!m.dst.Needed || m.dst.Ready())
 }

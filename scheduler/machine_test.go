@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	source      = transport.Source
-	destination = transport.Destination
+	firstBackoff = 20 * time.Millisecond
+	maxBackoff   = 2 * time.Second
 )
 
 func TestABlockPassesThroughItsStatesAndIsConfirmedByTheFlush(t *testing.T) {
@@ -144,7 +144,7 @@ func TestAReadSeesAWriteThatLandsAndIsReleasedWhileItIsInFlight(t *testing.T) {
 	s.want(s.wait(time.Second), "flush")
 	s.answer("flush", nil)
 	s.answer("read back 0", nil) // with the bytes from before the write
-	if !*answered || !bytes.Equal(read.Buf, []byte{1, 9, 1}) || len(s.m.clients.queue) > 0 {
+	if !*answered || !bytes.Equal(read.Buf, []byte{1, 9, 1}) || s.m.clients.Queued() > 0 {
 		t.Errorf("read %v, answered %v", read.Buf, *answered)
 	}
 }

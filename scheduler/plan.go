@@ -15,7 +15,7 @@ type Mode uint8
 
 // The modes.
 const (
-	// Prepare has no blocks: it connects, checks the disks and runs the chores.
+	// Prepare has no blocks: it connects, checks the disks and runs Plan.Chores.
 	Prepare Mode = iota
 	// Copy makes the destination match the source. Where an earlier pass left a
 	// checksum that the source still has, it writes nothing.
@@ -36,9 +36,6 @@ const (
 func (m Mode) String() string {
 	return [...]string{"prepare", "copy", "serve", "survey", "verify", "compare", "repair"}[m]
 }
-
-func (m Mode) writes() bool { return m == Copy || m == Serve || m == Repair }
-func (m Mode) checks() bool { return m == Verify || m == Compare }
 
 // Scrutiny is how closely a side is checked whenever it connects.
 type Scrutiny uint8

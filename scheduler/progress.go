@@ -40,21 +40,25 @@ type SideProgress struct {
 
 // gauges are the measurements behind Progress.
 type gauges struct {
-	leftBytes  int64 // of the plan's blocks
-	movedBytes int64 // payload, since sampled
-	sampled    time.Time
-	rate       float64 // bytes a second, smoothed
-	troubled   *link   // the side with the latest trouble
-
-	flushes      int64
-	flushLatency time.Duration
+	began, sampled time.Time
+	movedBytes     int64    // payload, since sampled
+	rate           float64  // bytes a second, smoothed
+	leftBytes      [2]int64 // as each side last saw them
 
 	// What held the last turn back, and for how long each has lately done so.
 	throttled, awaitingJournal bool
 	heldBy                     [len(bottlenecks)]time.Duration
 }
 
-var bottlenecks = [...]string{"source", "destination", "journal", "rate"}
+const (
+	bySource = iota
+	byDestination
+	byJournal
+	byRate
+	byNothing
+)
+
+var bottlenecks = [...]string{bySource: "source", byDestination: "destination", byJournal: "journal", byRate: "rate"}
 
 const (
 	sampleEvery = 250 * time.Millisecond
@@ -62,18 +66,16 @@ const (
 	rateMemory = 4 * time.Second
 )
 
-// gauge accounts for the time since the last turn.
-func (m *machine) gauge(now time.Time) {
-	g := &m.gauges
-	if cause := m.heldBy(); cause >= 0 {
-		g.heldBy[cause] += now.Sub(m.now)
+// sample accounts for the time between two turns.
+func (g *gauges) sample(last, now time.Time, heldBy int) {
+	if g.throttled = false; heldBy != byNothing {
+		g.heldBy[heldBy] += now.Sub(last)
 	}
-	g.throttled = false
 	elapsed := now.Sub(g.sampled)
 	if elapsed < sampleEvery {
 		return
 	}
-	weight := min(elapsed.Seconds()/min(now.Sub(m.began), rateMemory).Seconds(), 1)
+	weight := min(elapsed.Seconds()/min(now.Sub(g.began), rateMemory).Seconds(), 1)
 	g.rate += weight * (float64(g.movedBytes)/elapsed.Seconds() - g.rate)
 	g.movedBytes, g.sampled = 0, now
 	for i := range g.heldBy {
@@ -81,84 +83,60 @@ func (m *machine) gauge(now time.Time) {
 	}
 }
 
-// heldBy returns an index into bottlenecks, or -1.
 func (m *machine) heldBy() int {
-	const source, destination, theJournal, rate = 0, 1, 2, 3
 	switch {
 	case m.resting():
-		return -1
-	case m.src.needed && m.src.state != ready:
-		return source
-	case m.dst.needed && m.dst.state != ready:
-		return destination
+		return byNothing
+	case m.src.Needed && !m.src.Ready():
+		return bySource
+	case m.dst.Needed && !m.dst.Ready():
+		return byDestination
 	case m.gauges.throttled:
-		return rate
-	case m.gauges.awaitingJournal && m.dst.window.busy == 0:
-		return theJournal
-	case len(m.dst.waiting) > 0, m.src.outstanding == 0:
-		return destination
+		return byRate
+	case m.gauges.awaitingJournal && m.dst.flow.Busy == 0:
+		return byJournal
+	case len(m.dst.queue.Waiting) > 0, m.src.Outstanding == 0:
+		return byDestination
 	}
-	return source
+	return bySource
 }
 
 // progress leaves the bytes of a plan that confirms to the loop, which knows what is synced.
 func (m *machine) progress() Progress {
-	g := &m.gauges
+	g, l, lead := &m.gauges, m.ledger, m.src
 	p := Progress{
-		Mode: m.plan.Mode, Summary: m.summary, BytesPerSecond: int64(g.rate), Remaining: m.remaining(),
-		Rate: m.meter.rate, Flushes: g.flushes, FlushLatency: g.flushLatency, QueuedBytes: m.clients.queuedBytes,
+		Mode: m.plan.Mode, Summary: l.Totals, BytesPerSecond: int64(g.rate), Remaining: -1,
+		Rate: m.cap.Rate, Flushes: l.Flushes, FlushLatency: l.FlushLatency, QueuedBytes: m.clients.QueuedBytes,
 	}
-	if m.plan.Mode.checks() {
-		p.TotalBytes = m.state.ConfirmedBytes()
-		p.DoneBytes = p.TotalBytes - g.leftBytes
+	if m.policy.checks {
+		p.TotalBytes, lead = l.State.ConfirmedBytes(), m.dst
+		p.DoneBytes = p.TotalBytes - l.LeftBytes
+	}
+	const century = 100 * 365 * 24 * 3600
+	if seconds := lead.extents.DataIn(l.LeftBytes) / g.rate; g.rate >= 1 && seconds < century && !m.job.Unbounded && !m.plan.Lazy && m.allReady() {
+		p.Remaining = time.Duration(seconds * float64(time.Second))
 	}
 	if longest := slices.Max(g.heldBy[:]); longest > 0 {
 		p.Bottleneck = bottlenecks[slices.Index(g.heldBy[:], longest)]
 	}
-	if g.troubled != nil {
-		p.LastError = g.troubled.side.String() + ": " + g.troubled.cause.Error()
+	if side := latestTrouble(&m.sides); side != nil {
+		p.LastError = side.Side.String() + ": " + side.Cause.Error()
 	}
-	for i := range m.links {
-		l := &m.links[i]
-		p.Sides[i] = SideProgress{State: m.condition(l), Since: l.since}
-		if l.needed {
-			p.WindowBytes += int64(m.windowOf(l)) * m.job.BlockSize
+	for i := range m.sides {
+		side := &m.sides[i]
+		if p.Sides[i] = (SideProgress{State: side.Condition(), Since: side.Since}); side.Needed {
+			p.WindowBytes = min(p.WindowBytes+int64(side.flow.Window())*m.job.BlockSize, int64(len(m.memory)))
 		}
 	}
-	p.WindowBytes = min(p.WindowBytes, int64(len(m.table.arena)))
 	return p
 }
 
-func (m *machine) condition(l *link) string {
-	switch {
-	case !l.needed:
-		return "unused"
-	case l.state == ready && l.quiet > min(m.tuning.Timeout/2, 5*time.Second):
-		return "stalled"
-	case l.state == ready:
-		return "connected"
-	case l.met:
-		return "reconnecting"
+// latestTrouble returns the side that had it, or nil.
+func latestTrouble(sides *[2]side) (latest *side) {
+	for i := range sides {
+		if side := &sides[i]; side.Cause != nil && (latest == nil || !side.CauseAt.Before(latest.CauseAt)) {
+			latest = side
+		}
 	}
-	return "connecting"
-}
-
-// remaining counts the data that the map shows, and takes the unmapped rest to
-// be as dense as what has been seen.
-func (m *machine) remaining() time.Duration {
-	if m.gauges.rate < 1 || m.job.Unbounded || m.plan.Lazy || !m.allReady() {
-		return -1
-	}
-	e := &m.src.extents
-	if m.plan.Mode.checks() {
-		e = &m.dst.extents
-	}
-	grain := float64(m.job.BlockSize / maskBits)
-	unmapped := max(float64(m.gauges.leftBytes)-float64(e.known)*grain, 0)
-	seconds := (float64(e.data)*grain + unmapped*e.density()) / m.gauges.rate
-	const longest = 100 * 365 * 24 * 3600
-	if seconds > longest {
-		return -1
-	}
-	return time.Duration(seconds * float64(time.Second))
+	return latest
 }

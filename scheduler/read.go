@@ -1,240 +1,134 @@
 package scheduler
 
 import (
-	"cmp"
+	"errors"
 	"fmt"
-	"math/bits"
-	"slices"
 
 	"nbdcpy/journal"
+	"nbdcpy/scheduler/internal/block"
+	"nbdcpy/scheduler/internal/salvage"
+	"nbdcpy/scheduler/internal/table"
+	"nbdcpy/scheduler/internal/turn"
 	"nbdcpy/transport"
 )
 
-// bridgeBits is the widest hole, in 64ths of a block, that is read rather than
-// split a request.
-const bridgeBits = 3
-
 // startBlock starts one block. It learns first what the destination holds, or
-// should hold; then it reads the source; then, if they differ, it writes.
-func (m *machine) startBlock(block int64, data mask, urgent bool) {
-	s := m.take(taskBlock, one(block))
-	s.dirty = m.table.lend(s, m.job.Origin(block))
-	s.data, s.urgent = data, urgent
-	mark, _ := m.state.Marks.At(block)
-	if mark.Content == journal.Summed && m.plan.Mode != Compare {
-		s.want, _ = m.recorded(block)
-		s.hasWant = true
-	} else {
-		s.want, s.hasWant = m.wanted[block]
+// should hold; then it reads the source; then the policy decides.
+func (m *machine) startBlock(n int64, data block.Mask, urgent bool) {
+	s := m.take(table.Block, block.One(n))
+	m.table.Lend(s, m.job.Origin(n))
+	if s.Data, s.Urgent = data, urgent; !m.policy.ignoresSums {
+		s.Want, s.HasWant = m.ledger.Expected(n)
 	}
-	if m.plan.Mode.checks() || mark.Content == journal.Cloned && m.plan.Mode == Copy {
-		s.phase = readingBack
-	} else {
-		s.phase, s.side = filling, transport.Source
+	if mark, _ := m.ledger.State.Marks.At(n); !m.policy.checks && (mark.Content != journal.Cloned || !m.policy.compareClones) {
+		s.Phase, s.Side = table.Reading, source
 	}
-	m.readBlock(s)
+	m.read(s)
 }
 
-// readBlock reads the data of a slot's block from its side, and clears the holes.
-func (m *machine) readBlock(s *slot) {
-	l, data := &m.links[s.side], s.data
-	if l == m.dst {
-		data, _, _ = m.lookup(l, s.blocks.Start)
+// read reads the data of a slot's block from its side.
+func (m *machine) read(s *table.Slot) {
+	side, data := &m.sides[s.Side], s.Data
+	if side == m.dst {
+		data, _, _ = side.lookup(s.Blocks.Start)
 	}
 	// The block counts once against --rate, even if both sides are read.
-	metered := l == m.src || s.hasWant
-	stale := s.dirty
-	s.dirty = 0
-	for data != 0 {
-		run := m.firstData(s, data)
-		if run.Len() <= 0 {
-			break
-		}
-		covered := m.maskOf(run.Start-s.origin, run.End-s.origin)
-		data, s.dirty = data&^m.maskOf(0, run.End-s.origin), s.dirty|covered
-		m.enqueue(s, transport.Read, run).metered = metered
-	}
-	grain := int(m.job.BlockSize / maskBits)
-	for holes := stale &^ s.dirty; holes != 0; holes &= holes - 1 {
-		clear(s.buf[bits.TrailingZeros64(uint64(holes))*grain:][:grain])
-	}
-	if s.unread = s.pending == 0; s.unread {
-		m.again() // no completion will bring the turn that moves it on
-		m.nextPhase(s)
-	} else if !s.urgent {
-		l.window.enter(m.now, &s.ticket)
-	}
-}
-
-// firstData returns the first run of data in a slot's first block, with small
-// holes bridged.
-func (m *machine) firstData(s *slot, data mask) journal.Span {
-	first := bits.TrailingZeros64(uint64(data))
-	end := first
-	for {
-		gap := bits.TrailingZeros64(uint64(data) >> end)
-		if gap > bridgeBits {
-			break
-		}
-		end += gap
-		end += bits.TrailingZeros64(^(uint64(data) >> end))
-	}
-	grain := m.job.BlockSize / maskBits
-	return journal.Span{
-		Start: max(s.origin+int64(first)*grain, s.bytes.Start),
-		End:   min(s.origin+int64(end)*grain, s.bytes.End),
-	}
-}
-
-// nextPhase moves on a slot whose parts have all been answered.
-func (m *machine) nextPhase(s *slot) {
-	switch {
-	case s.phase == readingBack:
-		m.readBack(s)
-	case s.phase == filling && s.task == taskClone:
-		s.witness.Sum = sumOf(s.at(s.witness.Bytes))
-		if len(s.bad) > 0 {
-			s.witness, s.bad = journal.Witness{}, s.bad[:0]
-		}
-		m.awaitWrite(s)
-	case s.phase == filling:
-		m.filled(s)
-	case s.phase == padding:
-		m.write(s)
-	default:
-		m.stored(s)
+	s.Fill(s.Bytes, data, func(run journal.Span) { m.table.Enqueue(s, transport.Read, run).Capped = side == m.src || s.HasWant })
+	if s.Unread = s.Idle(); s.Unread {
+		m.turn.Again() // no completion will bring the turn that moves it on
+		m.advance(s)
+	} else if !s.Urgent {
+		side.flow.Enter(m.turn.Now, &s.Ticket)
 	}
 }
 
 // readBack follows the reading of the destination's block.
-func (m *machine) readBack(s *slot) {
-	unreadable := len(s.bad) > 0
-	s.bad = s.bad[:0]
-	m.dst.carried()
-	if m.plan.Mode.checks() && (unreadable || s.hasWant) {
-		verdict := journal.Sound
-		if unreadable || sumOf(s.at(s.bytes)) != s.want {
-			verdict = journal.Damaged
-		}
-		m.checked(s, verdict)
-		return
-	}
-	s.want, s.hasWant = sumOf(s.at(s.bytes)), !unreadable
-	s.phase, s.side = filling, transport.Source
-	m.src.waiting = append(m.src.waiting, s)
-}
-
-// compared judges a block of which both sides were read. A difference is damage
-// only if the source is known to hold what was copied.
-func (m *machine) compared(s *slot) journal.Verdict {
-	mark, _ := m.state.Marks.At(s.blocks.Start)
-	intact := m.plan.Mode == Verify && !m.sourceChanged()
-	if mark.Content == journal.Summed {
-		copied, _ := m.recorded(s.blocks.Start)
-		intact = s.sum == copied
-	}
+func (m *machine) readBack(s *table.Slot) {
+	sum, readable := block.Sum(s.At(s.Bytes)), len(s.Bad) == 0
+	m.dst.Carried()
 	switch {
-	case s.sum == s.want:
-		return journal.Sound
-	case intact:
-		return journal.Damaged
+	case !m.policy.checks || readable && !s.HasWant:
+		s.Want, s.HasWant, s.Bad, s.Phase, s.Side = sum, readable, s.Bad[:0], table.Reading, source
+		m.src.queue.Waiting = append(m.src.queue.Waiting, s)
+	case readable && sum == s.Want:
+		m.checked(s, journal.Sound)
+	default:
+		m.checked(s, journal.Damaged)
 	}
-	return journal.Diverged
 }
 
-func (m *machine) checked(s *slot, verdict journal.Verdict) {
-	m.settle(journal.Event{Kind: journal.Check, Span: s.blocks, Verdict: verdict})
-	m.table.close(s)
+func (m *machine) checked(s *table.Slot, verdict journal.Verdict) {
+	m.ledger.Result(journal.Event{Kind: journal.Check, Span: s.Blocks, Verdict: verdict}, journal.Witness{})
+	m.table.Close(s)
 }
 
 // filled follows the reading of the source's block.
-func (m *machine) filled(s *slot) {
-	m.src.carried()
-	if !m.fitStream(s) {
-		m.table.close(s)
-		return
-	}
-	if len(s.bad) > 0 {
-		m.spoilt(s)
-		return
-	}
-	s.sum = sumOf(s.at(s.bytes))
-	same := s.hasWant && s.sum == s.want
-	if m.plan.Mode.checks() {
-		m.checked(s, m.compared(s))
-		return
-	}
-	s.witness, s.holey = s.findWitness(), s.data != allData || hasZeroPage(s.at(s.bytes))
-	m.sawZeroes = m.sawZeroes || s.holey
-	if s.sum == (journal.Sum{}) && m.tuning.Sparse != 0 {
-		s.data = 0 // spares a second look at every page
-	}
-	m.lastRead[s.blocks.Start%int64(len(m.lastRead))] = s.witness
-	switch {
-	case m.plan.Mode == Repair && s.hasWant && !same:
-		m.halt(Classify(ErrDiffers, fmt.Errorf(
-			"the source no longer matches what was copied at byte %d, so it cannot repair the destination; sync copies its present content",
-			m.job.Disks[transport.Source].Offset+s.bytes.Start)))
-		m.checked(s, journal.Diverged)
-	case m.plan.Mode == Repair:
-		if s.hasWant {
-			m.wanted[s.blocks.Start] = s.want
+func (m *machine) filled(s *table.Slot) {
+	m.src.Carried()
+	switch s.Bytes.End = min(s.Bytes.End, m.job.Length); {
+	case s.Task == table.Clone:
+		if s.Witness.Sum = block.Sum(s.At(s.Witness.Bytes)); len(s.Bad) > 0 {
+			s.Witness, s.Bad = journal.Witness{}, s.Bad[:0]
 		}
 		m.awaitWrite(s)
-	case same:
-		m.keep(s)
+	case m.job.Unbounded && !m.streamEnded && s.Bytes.End == m.job.Length:
+		// An unbounded job is one byte longer than its destination.
+		m.turn.Halt(errors.New("the source is longer than the destination"))
+		m.giveBack(s)
+	case s.Bytes.Len() <= 0: // a stream has ended before it
+		m.giveBack(s)
+	case len(s.Bad) > 0:
+		m.partlyRead(s)
 	default:
-		m.awaitWrite(s)
+		if s.Sum = block.Sum(s.At(s.Bytes)); m.policy.writes {
+			s.Witness, s.Holey = s.FindWitness(s.Bytes, s.Sum), s.Data != block.All || block.HasZeroPage(s.At(s.Bytes))
+			m.sawZeroes = m.sawZeroes || s.Holey
+			m.src.Remember(s.Blocks.Start, s.Witness)
+		}
+		if s.Sum == (journal.Sum{}) && m.tuning.Sparse != 0 {
+			s.Data = 0 // spares a second look at every page
+		}
+		m.policy.decide(m, s)
 	}
 }
 
-// keep confirms a block that the destination already holds.
-func (m *machine) keep(s *slot) {
-	e := journal.Event{Kind: journal.Keep, Span: s.blocks}
-	if mark, _ := m.state.Marks.At(s.blocks.Start); mark.Content == journal.Cloned {
-		e.Kind, e.Content, e.Sums = journal.Confirm, journal.Summed, []journal.Sum{s.sum}
+// endStream shortens the job to where its source has ended.
+func (m *machine) endStream(length int64) {
+	switch {
+	case length >= m.job.Length:
+	case m.job.Unbounded:
+		m.streamEnded = true
+		m.ledger.Shorten(length)
+	default:
+		m.turn.Halt(fmt.Errorf("the source ended after %d of %d bytes", length, m.job.Length))
 	}
-	m.settle(e)
-	m.settle(journal.Event{Kind: journal.Attest, Witness: s.witness})
-	m.table.close(s)
 }
 
-// spoilt deals with a block of which the source cannot give all. A copy writes
-// the rest of it, but never confirms it.
-func (m *machine) spoilt(s *slot) {
-	slices.SortFunc(s.bad, func(a, b badRange) int { return cmp.Compare(a.bytes.Start, b.bytes.Start) })
-	merged := s.bad[:1]
-	for _, b := range s.bad[1:] {
-		if last := &merged[len(merged)-1]; last.bytes.End == b.bytes.Start {
-			last.bytes.End = b.bytes.End
-		} else {
-			merged = append(merged, b)
+// partlyRead deals with a block of which the source cannot give all. A copy
+// writes the rest of it, but never confirms it.
+func (m *machine) partlyRead(s *table.Slot) {
+	s.Bad = salvage.Merge(s.Bad)
+	base := m.job.Disks[source].Offset
+	m.unreadable = fmt.Errorf("reading it at byte %d fails: %w", base+s.Bad[0].Bytes.Start, s.Bad[0].Errno)
+	if m.policy.copies {
+		m.ledger.Unreadable(s.Bytes, 0)
+		for _, b := range s.Bad {
+			m.ledger.Unreadable(b.Bytes, b.Errno)
+			m.turn.Note("bad-range", source.String(), fmt.Sprintf("%d bytes at byte %d are unreadable: %v", b.Bytes.Len(), base+b.Bytes.Start, b.Errno))
 		}
 	}
-	s.bad = merged
-	base := m.job.Disks[transport.Source].Offset
-	m.unreadable = fmt.Errorf("reading it at byte %d fails: %w", base+s.bad[0].bytes.Start, s.bad[0].errno)
-
-	if m.plan.Mode != Copy && m.plan.Mode != Serve {
-		m.parked.Set(s.blocks, true)
-		m.table.close(s)
-		return
-	}
-	m.emit(journal.Event{Kind: journal.Unreadable, Span: s.bytes})
-	for _, b := range s.bad {
-		m.emit(journal.Event{Kind: journal.Unreadable, Span: b.bytes, Errno: b.errno})
-		m.note("bad-range", transport.Source.String(), fmt.Sprintf("%d bytes at byte %d are unreadable: %v", b.bytes.Len(), base+b.bytes.Start, b.errno))
-	}
 	switch {
-	case m.dst.info.Medium == transport.Stream:
-		m.halt(unfinished(fmt.Errorf("the source has an unreadable range, which a pipe cannot leave out: %w", m.unreadable)))
-		m.table.close(s)
-	case m.state.Bad.Len() > maxBadRanges:
-		m.halt(unfinished(fmt.Errorf("the source has more than %d unreadable ranges: %w", maxBadRanges, m.unreadable)))
-		m.table.close(s)
+	case !m.policy.copies:
+	case m.dst.Info.Medium == transport.Stream:
+		m.turn.Halt(turn.Unfinished(fmt.Errorf("the source has an unreadable range, which a pipe cannot leave out: %w", m.unreadable)))
+	case m.ledger.State.Bad.Len() > salvage.MaxBadRanges:
+		m.turn.Halt(turn.Unfinished(fmt.Errorf("the source has more than %d unreadable ranges: %w", salvage.MaxBadRanges, m.unreadable)))
 	default:
 		// Its write has stand-in bytes, and may land late: the next process must know.
-		s.gate = m.gate()
+		s.Gate = m.turn.Gate()
 		m.awaitWrite(s)
+		return
 	}
+	m.ledger.SetAside(s.Blocks.Start)
+	m.table.Close(s)
 }

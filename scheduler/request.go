@@ -1,6 +1,10 @@
 package scheduler
 
-import "nbdcpy/transport"
+import (
+	"nbdcpy/journal"
+	"nbdcpy/scheduler/internal/clients"
+	"nbdcpy/transport"
+)
 
 // Command is what a client of Serve asks for.
 type Command uint8
@@ -32,7 +36,15 @@ type Request struct {
 
 	Err     error // wraps a syscall.Errno
 	Extents []transport.Extent
+}
 
-	pinned  []*clientWrite // Read: the queued writes to lay over the destination's bytes
-	barrier int64          // Flush: the first write that it does not cover
+// internal returns the request as package clients takes it.
+func (r *Request) internal() *clients.Request {
+	return &clients.Request{
+		Command: clients.Command(r.Command), Bytes: journal.Span{Start: r.Offset, End: r.Offset + r.Length}, Buf: r.Buf, NoHole: r.NoHole,
+		Done: func(answer *clients.Request) {
+			r.Err, r.Extents = answer.Err, answer.Extents
+			r.Done(r)
+		},
+	}
 }

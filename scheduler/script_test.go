@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"nbdcpy/journal"
+	"nbdcpy/scheduler/internal/clients"
 	"nbdcpy/transport"
 )
 
@@ -68,19 +69,18 @@ func describe(op transport.Op) string {
 
 func (s *script) turn(completions ...transport.Completion) string {
 	s.in.completions = completions
-	out := s.m.step(&s.in)
+	s.m.step(&s.in)
+	out := &s.m.turn
 	s.in.requests = nil
 	var names []string
-	for _, op := range out.ops {
+	for _, op := range out.Ops {
 		if names = append(names, describe(op)); op.Kind < transport.Connect {
 			s.pending = append(s.pending, op)
 		}
 	}
-	for _, r := range out.replies {
-		r.Done(r)
-	}
-	s.events, s.done, s.result = append(s.events, out.events...), out.done, out.err
-	out.reset()
+	s.m.clients.Answer()
+	s.events, s.done, s.result = append(s.events, out.Events...), s.m.done, s.m.result
+	out.Clear()
 	return strings.Join(names, ", ")
 }
 
@@ -127,7 +127,7 @@ func (s *script) complete(i int, err error) transport.Completion {
 }
 
 func (s *script) sync() string {
-	s.in.synced = s.m.emitted
+	s.in.synced = s.m.turn.Appended
 	return s.turn()
 }
 
@@ -139,13 +139,13 @@ func (s *script) wait(d time.Duration) string {
 func (s *script) ask(r *Request) (ops string, answered *bool) {
 	answered = new(bool)
 	r.Length, r.Done = int64(len(r.Buf)), func(*Request) { *answered = true }
-	s.in.requests = []*Request{r}
+	s.in.requests = []*clients.Request{r.internal()}
 	return s.turn(), answered
 }
 
 func (s *script) wantConfirmed(blocks int64) {
 	s.t.Helper()
-	if got := s.m.state.ConfirmedBytes() / testBlock; got != blocks {
+	if got := s.m.ledger.State.ConfirmedBytes() / testBlock; got != blocks {
 		s.t.Fatalf("%d blocks are confirmed, want %d", got, blocks)
 	}
 }

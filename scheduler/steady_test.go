@@ -15,15 +15,15 @@ func TestASteadyCopyAllocatesNothingForEachBlock(t *testing.T) {
 	s.connect(source, destination)
 	completions := make([]transport.Completion, 1)
 	copyBlocks := func() {
-		for goal := s.m.summary.WrittenBytes + blocks*testBlock; s.m.summary.WrittenBytes < goal; {
-			s.in.now, s.in.synced, s.in.completions = s.in.now.Add(200*time.Microsecond), s.m.emitted, nil
+		for goal := s.m.ledger.Totals.WrittenBytes + blocks*testBlock; s.m.ledger.Totals.WrittenBytes < goal; {
+			s.in.now, s.in.synced, s.in.completions = s.in.now.Add(200*time.Microsecond), s.m.turn.Appended, nil
 			if len(s.pending) > 0 {
 				completions[0] = s.complete(0, nil)
 				s.in.completions = completions
 			}
-			out := s.m.step(&s.in)
-			s.pending = append(s.pending, out.ops...)
-			out.reset()
+			s.m.step(&s.in)
+			s.pending = append(s.pending, s.m.turn.Ops...)
+			s.m.turn.Clear()
 		}
 	}
 	copyBlocks()

@@ -4,36 +4,34 @@ import (
 	"slices"
 
 	"nbdcpy/journal"
+	"nbdcpy/scheduler/internal/block"
+	"nbdcpy/scheduler/internal/ledger"
+	"nbdcpy/scheduler/internal/table"
 	"nbdcpy/transport"
 )
 
 // awaitWrite claims a slot's blocks and queues it for the destination.
-func (m *machine) awaitWrite(s *slot) {
-	s.phase, s.side = gated, transport.Destination
-	s.gate = max(s.gate, m.claim(s.blocks))
-	m.dst.waiting = append(m.dst.waiting, s)
-	if s.task != taskBlock {
-		m.again()
+func (m *machine) awaitWrite(s *table.Slot) {
+	s.Phase, s.Side, s.Gate = table.Waiting, destination, max(s.Gate, m.ledger.Claim(s.Blocks))
+	if m.dst.queue.Waiting = append(m.dst.queue.Waiting, s); s.Task != table.Block {
+		m.turn.Again()
 	}
 }
 
 // admit lets the slots that wait for a side go on, as far as it has room.
-func (m *machine) admit(l *link) {
-	if l == m.dst {
-		m.gauges.awaitingJournal = false
-	}
-	for i := 0; l.state == ready && i < len(l.waiting); {
-		s := l.waiting[i]
-		room := s.urgent || s.task != taskBlock || m.hasRoom(l)
-		if !room || l == m.dst && !m.mayWrite(s) {
+func (m *machine) admit(side *side) {
+	waiting := &side.queue.Waiting
+	m.gauges.awaitingJournal = m.gauges.awaitingJournal && side != m.dst
+	for i := 0; side.Ready() && i < len(*waiting); {
+		s := (*waiting)[i]
+		if room := s.Urgent || s.Task != table.Block || side.flow.HasRoom(); !room || side == m.dst && !m.mayWrite(s) {
 			i++
 			continue
 		}
-		l.waiting = slices.Delete(l.waiting, i, i+1)
-		if l == m.src {
-			m.readBlock(s)
+		if *waiting = slices.Delete(*waiting, i, i+1); side == m.src {
+			m.read(s)
 		} else {
-			m.beginWrite(s)
+			m.pad(s)
 		}
 		if m.ordered() {
 			i = 0
@@ -41,206 +39,117 @@ func (m *machine) admit(l *link) {
 	}
 }
 
-func (m *machine) mayWrite(s *slot) bool {
-	if s.gate > m.synced {
+func (m *machine) mayWrite(s *table.Slot) bool {
+	switch {
+	case s.Gate > m.turn.Synced:
 		m.gauges.awaitingJournal = true
 		return false
-	}
-	if m.noWrites || m.halting != nil && !s.urgent || m.heldBack(s.bytes, 0) {
+	case m.turn.NoWrites || m.ledger.HeldBack(s.Bytes, ledger.Copied):
 		return false
+	case s.Urgent:
+		return true
 	}
-	if s.holey && !s.urgent {
-		// Its zeroes need no writing if the destination's answer, on its way, says so.
-		if k, _ := m.dst.extents.blocks.At(s.blocks.Start); k.asked {
-			return false
-		}
-	}
-	return !m.ordered() || s.urgent || m.isLowest(s)
-}
-
-// isLowest reports whether every block before a slot's is being written, or done.
-func (m *machine) isLowest(s *slot) bool {
-	return !slices.ContainsFunc(m.table.live, func(other *slot) bool {
-		return other.holdsBlocks() && other.phase < writing && other.blocks.Start < s.blocks.Start
-	})
-}
-
-func (m *machine) beginWrite(s *slot) {
-	if !m.dst.info.CanFlush && !m.dst.info.CanFUA && !m.summary.Volatile {
-		m.summary.Volatile = true
-		m.note("warning", transport.Destination.String(),
-			"the destination offers neither FLUSH nor FUA, so nbdcpy cannot tell whether what it has acknowledged is durable")
-	}
-	s.phase = padding
-	if s.task == taskBlock && !s.urgent {
-		m.dst.window.enter(m.now, &s.ticket)
-	}
-	if s.buf != nil && s.task != taskClone {
-		m.pad(s)
-	}
-	if s.pending == 0 {
-		m.write(s)
-	}
-}
-
-// hull is a span of bytes widened to the destination's minimum block.
-func (m *machine) hull(bytes journal.Span) journal.Span {
-	base, unit := m.job.Disks[transport.Destination].Offset, m.dst.info.MinBlock
-	if unit <= 1 {
-		return bytes
-	}
-	return journal.Span{
-		Start: (base+bytes.Start)&^(unit-1) - base,
-		End:   min((base+bytes.End+unit-1)&^(unit-1), m.dst.info.Size) - base,
-	}
+	// Its zeroes need no writing if the destination's answer, on its way, says so.
+	return m.turn.Halting == nil && (!s.Holey || !m.dst.extents.Asked(s.Blocks.Start)) && (!m.ordered() || m.table.IsLowest(s))
 }
 
 // pad reads from the destination what a write must cover but not change: the
 // bytes up to its minimum block, and those that the source could not give.
-func (m *machine) pad(s *slot) {
-	hull := m.hull(s.bytes)
-	read := func(bytes journal.Span) {
-		if bytes.Len() <= 0 {
-			return
-		}
-		s.data, s.dirty = allData, allData
-		if m.dst.info.Medium == transport.Null {
-			clear(s.at(bytes))
-		} else {
-			m.enqueue(s, transport.Read, bytes)
+func (m *machine) pad(s *table.Slot) {
+	if totals := &m.ledger.Totals; !m.dst.Info.CanFlush && !m.dst.Info.CanFUA && !totals.Volatile {
+		totals.Volatile = true
+		m.turn.Note("warning", destination.String(),
+			"the destination offers neither FLUSH nor FUA, so nbdcpy cannot tell whether what it has acknowledged is durable")
+	}
+	if s.Phase = table.Padding; s.Task == table.Block && !s.Urgent {
+		m.dst.flow.Enter(m.turn.Now, &s.Ticket)
+	}
+	read := func(start, end int64) {
+		if bytes := (journal.Span{Start: start, End: end}); start < end && s.Task != table.Zeroes && s.Task != table.Clone {
+			if s.Data, s.Dirty = block.All, block.All; m.dst.Info.Medium == transport.Null {
+				clear(s.At(bytes))
+			} else {
+				m.table.Enqueue(s, transport.Read, bytes)
+			}
 		}
 	}
-	read(journal.Span{Start: hull.Start, End: s.bytes.Start})
-	read(journal.Span{Start: s.bytes.End, End: hull.End})
-	for _, b := range s.bad {
-		read(b.bytes)
+	aligned := m.dst.Align(s.Bytes, m.job.Disks[destination].Offset)
+	read(aligned.Start, s.Bytes.Start)
+	read(s.Bytes.End, aligned.End)
+	for _, b := range s.Bad {
+		read(b.Bytes.Start, b.Bytes.End)
+	}
+	if s.Idle() {
+		m.write(s)
 	}
 }
 
-// write issues a slot's writes.
-func (m *machine) write(s *slot) {
-	s.phase = writing
-	var flags transport.Flags
-	// Under strain, FUA keeps what gets through from being sent again.
-	if m.dst.info.CanFUA && (!m.dst.info.CanFlush || m.dst.strain > strained) {
+// write queues a slot's writes.
+func (m *machine) write(s *table.Slot) {
+	var flags, zeroFlags transport.Flags
+	if m.dst.flow.WantsFUA() {
 		flags = transport.FUA
 	}
-	switch {
-	case s.task == taskClone:
-		m.enqueue(s, transport.Clone, s.bytes).metered = true
-	case s.task == taskZero && !m.dst.canZero():
-		s.fate = discard
-		m.advance(s)
+	if zeroFlags = flags; m.tuning.Allocated || s.NoHole {
+		zeroFlags |= transport.NoHole
+	}
+	switch s.Phase = table.Writing; {
+	case s.Task == table.Clone:
+		m.table.Enqueue(s, transport.Clone, s.Bytes).Capped = true
+	case s.Task == table.Zeroes && !m.dst.CanZero():
+		m.giveBack(s)
 		return
-	case s.task == taskZero:
-		m.enqueue(s, transport.Zero, s.bytes).flags = flags | m.zeroFlags(s)
+	case s.Task == table.Zeroes:
+		m.table.Enqueue(s, transport.Zero, s.Bytes).Flags = zeroFlags
 	default:
-		m.writeRuns(s, flags)
-	}
-	if s.holdsBlocks() {
-		m.claims.open.Clear(s.blocks)
-	}
-	if s.pending == 0 {
-		m.dst.window.leave(m.now, &s.ticket, false)
-		m.stored(s)
-	}
-}
-
-func (m *machine) zeroFlags(s *slot) transport.Flags {
-	if m.tuning.Allocated || s.write != nil && s.write.noHole {
-		return transport.NoHole
-	}
-	return 0
-}
-
-// treatment is what is done with a grain of a block.
-type treatment uint8
-
-const (
-	skipGrain treatment = iota
-	zeroGrain
-	writeGrain
-)
-
-// writeRuns cuts a slot's buffer into runs that are written, zeroed or skipped.
-func (m *machine) writeRuns(s *slot, flags transport.Flags) {
-	present := allData
-	if s.task == taskBlock {
-		present, _, _ = m.onDestination(s.blocks.Start)
-	}
-	hull, grain := m.hull(s.bytes), m.grain()
-	run, current := journal.Span{Start: hull.Start, End: hull.Start}, skipGrain
-	emit := func() {
-		switch current {
-		case zeroGrain:
-			m.enqueue(s, transport.Zero, run).flags = flags | m.zeroFlags(s)
-		case writeGrain:
-			p := m.enqueue(s, transport.Write, run)
-			p.flags, p.metered = flags, s.unread
-		case skipGrain:
+		rules := block.Rules{
+			Grain: grain(m.tuning.Sparse, &m.dst.Info, m.job.BlockSize), Data: s.Data, Present: block.All,
+			Durable: &s.Durable, Detect: m.tuning.Sparse != 0, CanZero: m.dst.CanZero(),
 		}
-	}
-	for run.End < hull.End {
-		start := run.End - s.origin
-		end := min(start&^(grain-1)+grain, hull.End-s.origin)
-		if t := m.treat(s, start, end, present); t != current {
-			emit()
-			run.Start, current = run.End, t
+		if s.Task == table.Block {
+			rules.Present, _, _ = m.onDestination(s.Blocks.Start)
 		}
-		run.End = s.origin + end
+		s.Cut(m.dst.Align(s.Bytes, m.job.Disks[destination].Offset), &rules, func(action block.Action, run journal.Span) {
+			if action == block.Zero {
+				m.table.Enqueue(s, transport.Zero, run).Flags = zeroFlags
+			} else {
+				r := m.table.Enqueue(s, transport.Write, run)
+				r.Flags, r.Capped = flags, s.Unread
+			}
+		})
 	}
-	emit()
+	// A client's write always has a request, so only the plan's blocks can end here.
+	if m.ledger.Touch(s.Blocks); s.Idle() {
+		m.dst.flow.Leave(m.turn.Now, &s.Ticket, false)
+		m.written(s)
+	}
 }
 
 // grain is the unit in which zeroes are detected.
-func (m *machine) grain() int64 {
-	grain := m.tuning.Sparse
-	switch grain {
+func grain(sparse int64, to *transport.Info, blockSize int64) int64 {
+	switch sparse {
 	case AutoSparse:
-		grain = max(pageSize, m.dst.info.PreferredBlock)
+		sparse = max(block.PageSize, to.PreferredBlock)
 	case 0:
-		grain = pageSize
+		sparse = block.PageSize
 	}
-	return min(max(grain, m.dst.info.MinBlock), m.job.BlockSize)
+	return min(max(sparse, to.MinBlock), blockSize)
 }
 
-// treat decides on the bytes between two offsets in a slot's buffer.
-func (m *machine) treat(s *slot, start, end int64, present mask) treatment {
-	if s.durable.covers(start, end) {
-		return skipGrain
+// written follows the acknowledgement of all a slot's writes, and frees it. Its
+// blocks wait in the ledger for a flush.
+func (m *machine) written(s *table.Slot) {
+	m.dst.Carried()
+	m.ledger.Transition(s.Blocks, journal.Written)
+	if s.Replay {
+		m.ledger.Totals.ReplayedBytes += s.Bytes.Len()
 	}
-	zero := s.data != allData && s.data&m.maskOf(start, end) == 0 || m.tuning.Sparse != 0 && isZero(s.buf[start:end])
-	switch {
-	case !zero:
-		return writeGrain
-	case present&m.maskOf(start, end) == 0:
-		return skipGrain
-	case m.dst.canZero():
-		return zeroGrain
+	w := ledger.Write{Blocks: s.Blocks, Content: journal.Summed, Sum: [1]journal.Sum{s.Sum}, Witness: s.Witness, Changed: s.Changed}
+	if s.Task == table.Clone {
+		w.Content = journal.Cloned
+	} else if len(s.Bad) > 0 {
+		w.Content = journal.Uncertain
 	}
-	return writeGrain
-}
-
-// stored follows the acknowledgement of all a slot's writes, and frees it.
-func (m *machine) stored(s *slot) {
-	defer m.table.close(s)
-	if s.task == taskClientWrite {
-		s.write.state = writeAcknowledged
-		m.checkpoint.clientWrites = true
-		return
-	}
-	m.dst.carried()
-	m.transition(s, journal.Written)
-	if s.replay {
-		m.summary.ReplayedBytes += s.bytes.Len()
-	}
-	w := written{blocks: s.blocks, content: journal.Summed, witness: s.witness, changed: s.changed}
-	w.sum[0] = s.sum
-	if s.task == taskClone {
-		w.content = journal.Cloned
-	} else if len(s.bad) > 0 {
-		w.content = journal.Uncertain
-		m.parked.Set(s.blocks, true)
-	}
-	m.wrote(w)
+	m.ledger.Wrote(w)
+	m.table.Close(s)
 }

@@ -2,55 +2,92 @@ package sim
 
 import (
 	"encoding/json"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 )
 
-// The simulator is only worth its silence if it speaks up when nbdcpy is wrong.
-// Each case compiles it against a program with one safeguard removed.
-func TestSimulatorCatchesEachMissingSafeguard(t *testing.T) {
-	const lost = "the destination does not durably hold it"
-	for _, c := range []struct{ name, file, right, wrong, caught string }{
-		{"confirming before the flush", "scheduler/checkpoint.go", "if !m.dst.info.CanFlush {", "if true {", lost},
-		{"keeping writes across a generation", "scheduler/rewind.go", "m.unwrite()\n\tm.checkpoint.underWay = false",
-			"m.checkpoint.waiting = append(m.checkpoint.waiting, m.checkpoint.covered...)\n\tm.checkpoint.underWay = false", lost},
-		{"writing before the claim", "scheduler/machine.go", "m.out.sync = true\n\treturn m.emitted", "m.out.sync = true\n\treturn 0", "before its claim"},
-		{"submitting before the append", "scheduler/loop.go", "out := l.machine.step(in)", "out := l.machine.step(in)\n\tengine.Submit(out.ops)\n\tout.ops = nil",
-			"when their operation is submitted"},
-		{"answering a flush before the journal is synced", "scheduler/writequeue.go", "w.state != writeDurable || hot.gate > m.synced", "w.state != writeDurable",
-			"a flush is answered before"},
-		{"keeping the destination's map across a generation", "scheduler/rewind.go",
-			"e.blocks, e.known, e.data, e.unasked = journal.RangeMap[knowledge]{}, 0, 0, m.todo.Clone()", "_ = e", lost},
-		{"checking no witnesses", "scheduler/identity.go", "if scrutiny >= ByWitnesses &&", "if false &&", "passes for the job's"},
-		{"syncing past known damage", "recovery/sync.go", "events := onDamage(state, journal.Claim)", "events := onDamage(state, journal.Claim)[:0]", "known damage"},
-		{"repairing from a changed source", "scheduler/read.go", "m.plan.Mode == Repair && s.hasWant && !same", "false", lost},
-		{"syncing over clients' writes", "recovery/decide.go", "case state.HasClientWrites():", "case false:", "over what clients wrote"},
-		{"trusting a bitmap after a lost layer", "recovery/decide.go", "order.Bitmap = \"\"\n\t\td.warn", "d.warn", lost},
-		{"counting an earlier verify's verdicts", "recovery/do.go", "d.request.Verb == Verify", "false", "verify missed"},
-		{"not watching the source file", "scheduler/stamps.go", "case !m.sourceChanged():", "case true:", "the source changed during the pass"},
-		{"checking only a page of a changed block", "scheduler/identity.go", "l.checks <= wholeBlockChecks", "false", "rolled back"},
-	} {
-		t.Run(c.name, func(t *testing.T) {
-			path, err := filepath.Abs(filepath.Join("..", "..", c.file))
-			must(t, err)
-			source, err := os.ReadFile(path)
-			must(t, err)
-			if strings.Count(string(source), c.right) != 1 {
-				t.Fatalf("%s no longer has exactly one %q", c.file, c.right)
-			}
-			mutant, overlay := filepath.Join(t.TempDir(), "mutant.go"), filepath.Join(t.TempDir(), "overlay.json")
-			must(t, os.WriteFile(mutant, []byte(strings.Replace(string(source), c.right, c.wrong, 1)), 0o600))
-			mapping, err := json.Marshal(map[string]map[string]string{"Replace": {path: mutant}})
-			must(t, err)
-			must(t, os.WriteFile(overlay, mapping, 0o600))
+const lost = "the destination does not durably hold it"
 
-			cmd := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", overlay, ".", "-run", "Promises", "-failures", "3")
-			cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
-			if out, err := cmd.CombinedOutput(); err == nil || !strings.Contains(string(out), c.caught) {
-				t.Errorf("not caught as %q: %v\n%s", c.caught, err, out)
+// Each mutation removes one safeguard where BROKEN is true, and must be caught with this complaint.
+var mutations = []struct{ name, file, right, wrong, caught string }{
+	{"confirming before the flush", "scheduler/flush.go", "m.dst.Info.CanFlush {", "m.dst.Info.CanFlush && !BROKEN {", lost},
+	{"keeping writes across a generation", "scheduler/flush.go", "m.ledger.Rewind()", "if !BROKEN { m.ledger.Rewind() } else { m.ledger.Uncover() }", lost},
+	{"writing before the claim", "scheduler/internal/turn/turn.go", "t.Sync = true\n", "t.Sync = true\nif BROKEN { return 0 }\n", "before its claim"},
+	{"submitting before the append", "scheduler/loop.go", "m.step(in)", "m.step(in)\nif BROKEN { engine.Submit(m.turn.Ops); m.turn.Ops = nil }",
+		"when their operation is submitted"},
+	{"answering a flush before the journal is synced", "scheduler/internal/clients/queue.go", "|| b.gate > c.Turn.Synced", "|| b.gate > c.Turn.Synced && !BROKEN",
+		"a flush is answered before"},
+	{"keeping the destination's map across a generation", "scheduler/flush.go", "m.dst.extents.Reset(m.ledger.AllOwed())",
+		"if !BROKEN { m.dst.extents.Reset(m.ledger.AllOwed()) }", lost},
+	{"checking no witnesses", "scheduler/sides.go", "scrutiny >= ByWitnesses", "scrutiny >= ByWitnesses && !BROKEN", "passes for the job's|another disk"},
+	{"checking only a page of a changed block", "scheduler/internal/link/identity.go", "l.checks <= wholeBlockChecks", "l.checks <= wholeBlockChecks && !BROKEN", "rolled back"},
+	{"repairing from a changed source", "scheduler/modes.go", "s.HasWant && s.Sum != s.Want", "s.HasWant && s.Sum != s.Want && !BROKEN", lost},
+	{"not watching the source file", "scheduler/sides.go", "m.sourceChanged = m.stampMoved()", "m.sourceChanged = m.stampMoved() && !BROKEN", "the source changed during the pass"},
+	{"syncing past known damage", "recovery/sync.go", "events := onDamage(state, journal.Claim)", "events := onDamage(state, journal.Claim)\nif BROKEN { events = nil }", "known damage"},
+	{"syncing over clients' writes", "recovery/decide.go", "case state.HasClientWrites():", "case state.HasClientWrites() && !BROKEN:", "over what clients wrote"},
+	{"trusting a bitmap after a lost layer", "recovery/decide.go", `if r.Bitmap != "" &&`, `if r.Bitmap != "" && !BROKEN &&`, lost},
+	{"counting an earlier verify's verdicts", "recovery/do.go", "d.request.Verb == Verify", "d.request.Verb == Verify && !BROKEN", "verify missed"},
+}
+
+// uncover lets one mutation get past the ledger's own assertions.
+const uncover = "\nfunc (l *Ledger) Uncover() { l.waiting, l.covered = append(l.waiting, l.covered...), nil }\n"
+
+// buildMutants compiles the simulator once, against a program in which a variable chooses the mutation.
+func buildMutants(t *testing.T) string {
+	root, err := filepath.Abs(filepath.Join("..", ".."))
+	must(t, err)
+	sources := map[string]string{}
+	read := func(file string) string {
+		if _, ok := sources[file]; !ok {
+			source, err := os.ReadFile(filepath.Join(root, file))
+			must(t, err)
+			sources[file] = string(source)
+		}
+		return sources[file]
+	}
+	const ledger = "scheduler/internal/ledger/checkpoint.go"
+	sources[ledger] = read(ledger) + uncover
+	for _, m := range mutations {
+		if strings.Count(read(m.file), m.right) != 1 {
+			t.Fatalf("%s no longer has exactly one %q", m.file, m.right)
+		}
+		sources[m.file] = strings.Replace(sources[m.file], m.right, strings.ReplaceAll(m.wrong, "BROKEN", fmt.Sprintf("(mutation == %q)", m.name)), 1)
+		dir := filepath.Dir(m.file)
+		sources[dir+"/mutation.go"] = fmt.Sprintf("package %s\nimport \"os\"\nvar mutation = os.Getenv(\"MUTATION\")\n", filepath.Base(dir))
+	}
+
+	scratch, replace := t.TempDir(), map[string]string{}
+	for file, source := range sources {
+		mutant := filepath.Join(scratch, strings.ReplaceAll(file, "/", "_"))
+		must(t, os.WriteFile(mutant, []byte(source), 0o600))
+		replace[filepath.Join(root, file)] = mutant
+	}
+	mapping, err := json.Marshal(map[string]map[string]string{"Replace": replace})
+	must(t, err)
+	overlay, binary := filepath.Join(scratch, "overlay.json"), filepath.Join(scratch, "sim")
+	must(t, os.WriteFile(overlay, mapping, 0o600))
+	build := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", overlay, "-c", "-o", binary, ".")
+	build.Env = append(os.Environ(), "CGO_ENABLED=0")
+	if out, err := build.CombinedOutput(); err != nil {
+		t.Fatalf("%v\n%s", err, out)
+	}
+	return binary
+}
+
+// The simulator is only worth its silence if it speaks up when nbdcpy is wrong.
+func TestSimulatorCatchesEachMissingSafeguard(t *testing.T) {
+	binary := buildMutants(t)
+	for _, m := range mutations {
+		t.Run(m.name, func(t *testing.T) {
+			cmd := exec.CommandContext(t.Context(), binary, "-test.run", "Promises", "-until", m.caught)
+			cmd.Env = append(os.Environ(), "MUTATION="+m.name)
+			if out, err := cmd.CombinedOutput(); err == nil || !regexp.MustCompile(m.caught).Match(out) {
+				t.Errorf("not caught as %q: %v\n%s", m.caught, err, out)
 			}
 		})
 	}

@@ -3,6 +3,7 @@ package sim
 import (
 	"flag"
 	"fmt"
+	"regexp"
 	"runtime"
 	"runtime/debug"
 	"slices"
@@ -12,10 +13,10 @@ import (
 )
 
 var (
-	oneSeed        = flag.Uint64("seed", 0, "replay this seed, with a trace")
-	firstSeed      = flag.Uint64("first", 1, "the first seed")
-	seeds          = flag.Uint64("seeds", defaultSeeds(), "how many seeds to run")
-	failuresWanted = flag.Int64("failures", 10, "stop after this many")
+	oneSeed   = flag.Uint64("seed", 0, "replay this seed, with a trace")
+	firstSeed = flag.Uint64("first", 1, "the first seed")
+	seeds     = flag.Uint64("seeds", defaultSeeds(), "how many seeds to run")
+	until     = flag.String("until", "", "stop at the first failure that matches this, and not at the tenth")
 )
 
 // defaultSeeds is small under the race detector, which has one goroutine to
@@ -57,10 +58,14 @@ func TestPromisesHoldThroughEveryFault(t *testing.T) {
 	var workers sync.WaitGroup
 	for range runtime.GOMAXPROCS(0) {
 		workers.Go(func() {
-			for i := next.Add(1) - 1; i < *seeds && failures.Load() < *failuresWanted; i = next.Add(1) - 1 {
+			for i := next.Add(1) - 1; i < *seeds && failures.Load() < 10; i = next.Add(1) - 1 {
 				w, err := play(*firstSeed+i, nil)
 				if crashes.Add(int64(w.crashes)); err != nil {
-					failures.Add(1)
+					if *until == "" {
+						failures.Add(1)
+					} else if regexp.MustCompile(*until).MatchString(err.Error()) {
+						failures.Add(10)
+					}
 					t.Error(err)
 				}
 			}

@@ -15,7 +15,7 @@ import (
 )
 
 // explain adds to an error how far the job got, and the command that goes on.
-func (t *tenure) explain(state *journal.State, err error) error {
+func (h *holder) explain(state *journal.State, err error) error {
 	stopped := errors.Is(err, scheduler.ErrStopped)
 	if _, advised := errors.AsType[*exit.Advice](err); err == nil || advised {
 		return err
@@ -26,26 +26,26 @@ func (t *tenure) explain(state *journal.State, err error) error {
 		return fmt.Errorf("%w before anything was written", err)
 	case state == nil || exit.Code(err) == exit.Refused:
 		return err
-	case state.Job.Piped && t.decision.Copies() && !state.Finished():
+	case state.Job.Piped && h.decision.Copies() && !state.Finished():
 		return exit.Advise(err, "A copy through a pipe cannot be resumed: run it again from the start.")
 	case stopped && !state.Complete():
-		advice.Err = fmt.Errorf("%w with %s", err, status.Take(t.folder.Dir(), state, nil, nil).Headline())
+		advice.Err = fmt.Errorf("%w with %s", err, status.Take(h.folder.Dir(), state, nil, nil).Headline())
 	case errors.Is(err, recovery.ErrOverwritten):
-		return exit.Advise(err, t.afterOverwriting(state)...)
+		return exit.Advise(err, h.afterOverwriting(state)...)
 	case errors.Is(err, recovery.ErrGone):
-		return exit.Advise(err, "If it has moved, verify --destination checks it there.", startAgain(t.folder.Dir(), state.HasClientWrites()))
+		return exit.Advise(err, "If it has moved, verify --destination checks it there.", startAgain(h.folder.Dir(), state.HasClientWrites()))
 	case differs && state.Course.Stage == journal.Stale:
 		advice.Lines = []string{"Stop whatever writes to the source, or copy from a snapshot. With --allow-changes this is only a warning."}
-	case differs && t.verification == nil && t.session != nil:
+	case differs && h.verification == nil && h.session != nil:
 		return exit.Advise(err, "Bring the job's own disk back, or name its new address with --source or --destination.",
-			"If the destination is the right disk, this lists what has changed on it: "+text.Command("verify", "--journal", t.folder.Dir()))
+			"If the destination is the right disk, this lists what has changed on it: "+text.Command("verify", "--journal", h.folder.Dir()))
 	}
-	advice.Next = t.nextCommand(state)
+	advice.Next = h.nextCommand(state)
 	return advice
 }
 
-func (t *tenure) afterOverwriting(state *journal.State) []string {
-	dir := t.folder.Dir()
+func (h *holder) afterOverwriting(state *journal.State) []string {
+	dir := h.folder.Dir()
 	drop := "If it holds a newer copy, leave it alone and drop this job: " + text.Command("forget", "--journal", dir)
 	if state.HasClientWrites() {
 		drop = "Clients may have used the destination without nbdcpy."
@@ -57,14 +57,14 @@ func (t *tenure) afterOverwriting(state *journal.State) []string {
 	}
 }
 
-func (t *tenure) nextCommand(state *journal.State) string {
-	dir := t.folder.Dir()
-	next, ok := recovery.Next(state, t.List.Overtaken(dir, state.Job.ID))
+func (h *holder) nextCommand(state *journal.State) string {
+	dir := h.folder.Dir()
+	next, ok := recovery.Next(state, h.List.Overtaken(dir, state.Job.ID))
 	if !ok {
 		return ""
 	}
 	// The journal takes a new address only once its disk has passed the checks.
-	next.Disks = t.given
+	next.Disks = h.given
 	return status.Command(dir, state, next)
 }
 
@@ -78,9 +78,9 @@ func startAgain(dir string, holdsWrites bool) string {
 }
 
 // waysOn follows the refusal of a new job in a folder that holds one.
-func (t *tenure) waysOn(dir string) []string {
+func (h *holder) waysOn(dir string) []string {
 	look := "To look at it: " + text.Command("status", "--journal", dir)
-	if query.HoldsWrites(t.List, dir) {
+	if query.HoldsWrites(h.List, dir) {
 		return []string{"Clients have written to its destination. To serve it again: " + text.Command("resume", "--journal", dir), look}
 	}
 	return []string{"Add --resume to continue it, or --restart to discard it and start again.", look}

@@ -19,23 +19,23 @@ import (
 
 // Continue works on a job that exists.
 func (r *Runner) Continue(moves options.Moves, work Work) report.Outcome {
-	t := r.newTenure(work)
+	h := r.newHolder(work)
 	choice, err := query.Find(r.List, r.Flags.Journal.Journal, ruleFor(work.Verb, moves))
 	if err == nil {
-		t.announce(choice)
-		err = t.acquire(choice.Dir, false)
+		h.announce(choice)
+		err = h.acquire(choice.Dir, false)
 	}
 	if err == nil {
-		err = t.open()
+		err = h.open()
 	}
 	if err == nil {
-		t.vouched = moves.Destination.Given
-		err = t.attach(moves)
+		h.vouched = moves.Destination.Given
+		err = h.attach(moves)
 	}
 	if entry, _ := r.List.Get(choice.Dir); errors.Is(err, journal.ErrNoJob) && entry.Epitaph != nil {
 		err = exit.Advise(err, "That job is complete. It ran without --journal, so its journal was removed.")
 	}
-	return t.finish(err)
+	return h.finish(err)
 }
 
 func ruleFor(verb recovery.Verb, moves options.Moves) query.Rule {
@@ -48,105 +48,105 @@ func ruleFor(verb recovery.Verb, moves options.Moves) query.Rule {
 	return query.Newest
 }
 
-func (t *tenure) announce(choice query.Choice) {
+func (h *holder) announce(choice query.Choice) {
 	if choice.Job != nil {
-		t.Out.Info("taking %s", choice)
+		h.Out.Info("taking %s", choice)
 	}
 }
 
-func (t *tenure) acquire(dir string, create bool) (err error) {
-	if t.folder, err = journal.Acquire(dir, create); errors.Is(err, journal.ErrBusy) {
+func (h *holder) acquire(dir string, create bool) (err error) {
+	if h.folder, err = journal.Acquire(dir, create); errors.Is(err, journal.ErrBusy) {
 		return exit.Advise(err, "Wait for it, or end it with stop. To look at it: "+text.Command("status", "--journal", dir))
 	}
 	return err
 }
 
 // open loads the job that the folder holds.
-func (t *tenure) open() (err error) {
+func (h *holder) open() (err error) {
 	// Opening replaces some of the store's files, so they are judged as they were found.
-	t.distrust = distrust(t.folder.Dir())
-	if t.store, err = t.folder.Open(); errors.Is(err, journal.ErrDamaged) {
-		entry, _ := t.List.Get(t.folder.Dir())
-		return exit.Advise(err, "Nothing was written.", startAgain(t.folder.Dir(), entry.Served))
+	h.distrust = distrust(h.folder.Dir())
+	if h.store, err = h.folder.Open(); errors.Is(err, journal.ErrDamaged) {
+		entry, _ := h.List.Get(h.folder.Dir())
+		return exit.Advise(err, "Nothing was written.", startAgain(h.folder.Dir(), entry.Served))
 	} else if errors.Is(err, journal.ErrStorage) {
-		return &exit.Advice{Err: err, Next: text.Command("resume", "--journal", t.folder.Dir())}
+		return &exit.Advice{Err: err, Next: text.Command("resume", "--journal", h.folder.Dir())}
 	} else if err != nil {
 		return err
 	}
-	t.found = t.store.State()
-	t.job = t.found.Job
-	t.history.Store(new(slices.Clip(t.found.History)))
+	h.found = h.store.State()
+	h.job = h.found.Job
+	h.history.Store(new(slices.Clip(h.found.History)))
 	return nil
 }
 
 // attach works on the job that open has loaded.
-func (t *tenure) attach(moves options.Moves) (err error) {
+func (h *holder) attach(moves options.Moves) (err error) {
 	given := [2]options.Endpoint{moves.Source, moves.Destination}
-	request, err := t.request(t.job.Options)
+	request, err := h.request(h.job.Options)
 	if err != nil {
 		return err
 	}
 	for side, move := range given {
 		if move.Given {
-			t.given[side] = journal.Disk{Words: status.DiskWords(move.Endpoint), Name: move.String()}
+			h.given[side] = journal.Disk{Words: status.DiskWords(move.Endpoint), Name: move.String()}
 		}
 	}
-	request.Disks, request.Vouched, request.Overtaken = t.given, t.vouched, t.List.Overtaken(t.folder.Dir(), t.job.ID)
+	request.Disks, request.Vouched, request.Overtaken = h.given, h.vouched, h.List.Overtaken(h.folder.Dir(), h.job.ID)
 	// Where commands run depends on which of them stay.
-	if t.decision, err = recovery.Decide(t.found, request); err == nil && t.movesDir(&t.decision.Job, given) {
+	if h.decision, err = recovery.Decide(h.found, request); err == nil && h.movesDir(&h.decision.Job, given) {
 		request.Dir, _ = os.Getwd() // as for a new job
-		t.decision, err = recovery.Decide(t.found, request)
+		h.decision, err = recovery.Decide(h.found, request)
 	}
 	if err != nil {
 		return err
 	}
-	t.job = t.decision.Job
+	h.job = h.decision.Job
 	for side, move := range given {
-		if err := t.resolve(transport.Side(side), move); err != nil {
+		if err := h.resolve(transport.Side(side), move); err != nil {
 			return err
 		}
 	}
-	if err := errors.Join(t.checkWork(), t.refuseOverlap(&t.job, t.job.Length)); err != nil {
+	if err := errors.Join(h.checkWork(), h.refuseOverlap(&h.job, h.job.Length)); err != nil {
 		return err
 	}
-	if t.decision.Writes {
-		if err := t.lockDestination(t.job.Disks[transport.Destination].Offset, t.job.Length); err != nil {
+	if h.decision.Writes {
+		if err := h.lockDestination(h.job.Disks[transport.Destination].Offset, h.job.Length); err != nil {
 			return err
 		}
 	}
-	data, err := status.ReadDataMap(t.store)
+	data, err := status.ReadDataMap(h.store)
 	if err != nil {
 		return err
 	}
-	t.data.Store(data)
-	return t.run(func() error {
-		t.session.Attach(t.store, t.job)
-		t.store = nil
-		_ = t.enlist(t.found.Job) // it has warned
-		t.listen()
+	h.data.Store(data)
+	return h.run(func() error {
+		h.session.Attach(h.store, h.job)
+		h.store = nil
+		_ = h.enlist(h.found.Job) // it has warned
+		h.listen()
 		return nil
 	})
 }
 
 // resolve finds a side's endpoint: the one given anew, or else the journal's.
-func (t *tenure) resolve(side transport.Side, move options.Endpoint) (err error) {
-	disk := &t.job.Disks[side]
+func (h *holder) resolve(side transport.Side, move options.Endpoint) (err error) {
+	disk := &h.job.Disks[side]
 	if move.Given {
-		t.ends[side] = move.Endpoint
+		h.ends[side] = move.Endpoint
 		return nil
 	}
-	if !t.decision.Uses[side] {
+	if !h.decision.Uses[side] {
 		return nil // the zero Endpoint cannot connect, let alone run a command
 	}
 	if status.Withheld(disk.Words) {
 		return exit.Advise(exit.Refuse("the %s's command has a secret, which the journal does not keep", side),
 			"Give it again, with the secret in place of the stars: "+text.Quote(status.MoveFlag(side, disk.Words)...))
 	}
-	if t.ends[side], err = transport.ParseEndpoint(disk.Words); err != nil {
+	if h.ends[side], err = transport.ParseEndpoint(disk.Words); err != nil {
 		return exit.Refuse("the journal's %s is unusable: %w; give --%s", side, err, side)
 	}
-	if t.ends[side].IsCommand() && t.distrust != nil {
-		return exit.Advise(exit.Refuse("not running the %s's command from this journal: %w", side, t.distrust),
+	if h.ends[side].IsCommand() && h.distrust != nil {
+		return exit.Advise(exit.Refuse("not running the %s's command from this journal: %w", side, h.distrust),
 			fmt.Sprintf("The command is %s. If it is yours, give it with --%s.", disk.Name, side))
 	}
 	return nil
@@ -154,9 +154,9 @@ func (t *tenure) resolve(side transport.Side, move options.Endpoint) (err error)
 
 // movesDir reports whether commands that were given anew run where they were typed.
 // All of a job's commands share one folder, so one that stays keeps them all there.
-func (t *tenure) movesDir(job *journal.Job, given [2]options.Endpoint) bool {
+func (h *holder) movesDir(job *journal.Job, given [2]options.Endpoint) bool {
 	for side, disk := range job.Disks {
-		if !given[side].Given && slices.Index(disk.Words, "[") == 0 && t.distrust == nil {
+		if !given[side].Given && slices.Index(disk.Words, "[") == 0 && h.distrust == nil {
 			return false
 		}
 	}
@@ -164,16 +164,16 @@ func (t *tenure) movesDir(job *journal.Job, given [2]options.Endpoint) bool {
 }
 
 // request applies the options that a job remembers, and returns what is asked of it.
-func (t *tenure) request(remembered map[string]string) (recovery.Request, error) {
-	merged, err := t.Memory.Merge(remembered)
+func (h *holder) request(remembered map[string]string) (recovery.Request, error) {
+	merged, err := h.Memory.Merge(remembered)
 	if err != nil {
 		return recovery.Request{}, exit.Refuse("%w", err)
 	}
-	t.Out.SetLogFormat(t.Flags.LogFormat)
-	w := &t.work
+	h.Out.SetLogFormat(h.Flags.LogFormat)
+	w := &h.work
 	r := recovery.Request{Verb: w.Verb, Options: merged, Bitmap: w.Bitmap, Check: w.Check, AllowChanges: w.AllowChanges}
 	// A remembered --verify holds for each new pass. The journal knows whether the present one owes it.
-	if w.Then != nil && (t.Memory.Given("verify") || w.Verb == recovery.Sync) {
+	if w.Then != nil && (h.Memory.Given("verify") || w.Verb == recovery.Sync) {
 		r.ThenVerify = &w.Then.Verify
 	}
 	if w.Export != nil {

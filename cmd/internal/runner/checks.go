@@ -15,40 +15,40 @@ import (
 	"nbdcpy/transport"
 )
 
-func (t *tenure) piped() bool { return slices.ContainsFunc(t.ends[:], transport.Endpoint.IsStream) }
+func (h *holder) piped() bool { return slices.ContainsFunc(h.ends[:], transport.Endpoint.IsStream) }
 
 // checkNew refuses what is wrong with a new job's disks whatever they hold.
-func (t *tenure) checkNew(spec *recovery.Spec, resume bool) error {
+func (h *holder) checkNew(spec *recovery.Spec, resume bool) error {
 	source, destination := spec.Job.Disks[transport.Source], spec.Job.Disks[transport.Destination]
 	switch {
-	case isTerminal(t.ends[transport.Destination]):
+	case isTerminal(h.ends[transport.Destination]):
 		return exit.Refuse("the destination is a terminal: redirect standard output, or name a file")
-	case resume && t.piped():
+	case resume && h.piped():
 		return exit.Refuse("a copy through a pipe cannot be resumed: leave out --resume")
 	case spec.Shards > 0:
 		return nil
 	case spec.Length >= 0:
-		return t.refuseOverlap(&spec.Job, spec.Length)
+		return h.refuseOverlap(&spec.Job, spec.Length)
 	case source.Offset <= destination.Offset:
 		// The range runs to the source's end, and so over the start of the destination's.
-		return t.refuseOverlap(&spec.Job, destination.Offset-source.Offset+1)
+		return h.refuseOverlap(&spec.Job, destination.Offset-source.Offset+1)
 	}
 	return nil
 }
 
 // checkWork refuses flags that the job's nature leaves no meaning.
-func (t *tenure) checkWork() error {
-	destination := t.ends[transport.Destination]
+func (h *holder) checkWork() error {
+	destination := h.ends[transport.Destination]
 	switch {
-	case t.decision.Serves() && (t.piped() || destination.IsNull()):
+	case h.decision.Serves() && (h.piped() || destination.IsNull()):
 		return exit.Refuse("a pipe or null: cannot be served: both disks must be readable at any offset")
-	case t.decision.Serves() && t.Memory.Given("verify"):
+	case h.decision.Serves() && h.Memory.Given("verify"):
 		return exit.Refuse("a job that is served cannot end with --verify: stop it, then run verify")
-	case t.decision.Intent.ThenVerify && (destination.IsStream() || destination.IsNull()):
+	case h.decision.Intent.ThenVerify && (destination.IsStream() || destination.IsNull()):
 		return exit.Refuse("--verify needs a destination that can be read back")
 	}
 	for _, flag := range []string{"listen", "read-only", "no-background", "insecure", "keep-damaged"} {
-		if !t.decision.Serves() && t.Memory.Given(flag) {
+		if !h.decision.Serves() && h.Memory.Given(flag) {
 			return exit.Refuse("--%s is for a job that was started by serve", flag)
 		}
 	}
@@ -56,31 +56,31 @@ func (t *tenure) checkWork() error {
 }
 
 // refuseOverlap refuses a job that would write over what it has yet to read.
-func (t *tenure) refuseOverlap(job *journal.Job, length int64) error {
+func (h *holder) refuseOverlap(job *journal.Job, length int64) error {
 	source, destination := job.Disks[transport.Source], job.Disks[transport.Destination]
 	distance := max(source.Offset, destination.Offset) - min(source.Offset, destination.Offset)
-	if at := address(source.Words); at != "" && at == address(destination.Words) && distance < length && !t.piped() {
+	if at := address(source.Words); at != "" && at == address(destination.Words) && distance < length && !h.piped() {
 		return exit.Refuse("the source and the destination are the same disk, %s: it cannot be copied onto itself", source.Name)
 	}
 	return nil
 }
 
 // lockDestination takes a range of an export. The transport locks files and devices itself.
-func (t *tenure) lockDestination(offset, length int64) error {
-	words := t.ends[transport.Destination].Words()
+func (h *holder) lockDestination(offset, length int64) error {
+	words := h.ends[transport.Destination].Words()
 	if len(words) != 1 || !nbd.IsURI(words[0]) {
 		return nil
 	}
-	if t.lock == nil {
-		t.lock = t.List.Lock(address(words))
+	if h.lock == nil {
+		h.lock = h.List.Lock(address(words))
 	}
-	err := t.lock.Take(offset, length)
+	err := h.lock.Take(offset, length)
 	if errors.Is(err, transport.ErrBusy) {
-		return exit.Advise(fmt.Errorf("the destination %s is %w", t.ends[transport.Destination], err),
+		return exit.Advise(fmt.Errorf("the destination %s is %w", h.ends[transport.Destination], err),
 			"Wait for that job or stop it; status --all shows it.")
 	}
 	if err != nil {
-		t.warnOfList(err)
+		h.warnOfList(err)
 	}
 	return nil
 }

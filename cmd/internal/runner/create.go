@@ -22,59 +22,59 @@ import (
 
 // Create makes a job and works on it. With --resume it may find it made.
 func (r *Runner) Create(flags *options.NewJob, work Work) report.Outcome {
-	t := r.newTenure(work)
-	t.ends = [2]transport.Endpoint{flags.Source.Endpoint, flags.Destination.Endpoint}
-	return t.finish(t.create(flags))
+	h := r.newHolder(work)
+	h.ends = [2]transport.Endpoint{flags.Source.Endpoint, flags.Destination.Endpoint}
+	return h.finish(h.create(flags))
 }
 
-func (t *tenure) create(flags *options.NewJob) error {
-	spec := specOf(flags, t.ends)
-	if err := t.checkNew(&spec, flags.Resume); err != nil {
+func (h *holder) create(flags *options.NewJob) error {
+	spec := specOf(flags, h.ends)
+	if err := h.checkNew(&spec, flags.Resume); err != nil {
 		return err
 	}
-	if err := t.acquireFor(&spec, flags); err != nil {
+	if err := h.acquireFor(&spec, flags); err != nil {
 		return err
 	}
 	switch {
-	case !t.folder.HasJob() || flags.Restart:
+	case !h.folder.HasJob() || flags.Restart:
 	case flags.Resume:
-		return t.continueSame(&spec, flags)
+		return h.continueSame(&spec, flags)
 	default:
-		return t.refuseJob("%q already holds a job")
+		return h.refuseJob("%q already holds a job")
 	}
 
-	request, err := t.request(spec.Job.Options)
+	request, err := h.request(spec.Job.Options)
 	if err != nil {
 		return err
 	}
-	if t.decision, err = recovery.Decide(nil, request); err != nil {
+	if h.decision, err = recovery.Decide(nil, request); err != nil {
 		return err
 	}
-	spec.Job.Options, spec.Intent = request.Options, t.decision.Intent
-	spec.Intent.Used = t.Flags.DestinationIsZero && t.followsUnfinished(&spec.Job)
-	if err := t.checkWork(); err != nil {
+	spec.Job.Options, spec.Intent = request.Options, h.decision.Intent
+	spec.Intent.Used = h.Flags.DestinationIsZero && h.followsUnfinished(&spec.Job)
+	if err := h.checkWork(); err != nil {
 		return err
 	}
 	// The first byte is known to be ours, and a server that admits one client would keep us from learning more.
 	if spec.Shards == 0 && spec.Length != 0 {
-		if err := t.lockDestination(spec.Job.Disks[transport.Destination].Offset, 1); err != nil {
+		if err := h.lockDestination(spec.Job.Disks[transport.Destination].Offset, 1); err != nil {
 			return err
 		}
 	}
-	spec.Approve = t.approve
-	t.job = spec.Job
-	return t.run(func() error {
-		t.listen()
-		return t.session.Start(spec)
+	spec.Approve = h.approve
+	h.job = spec.Job
+	return h.run(func() error {
+		h.listen()
+		return h.session.Start(spec)
 	})
 }
 
 // refuseJob turns down a new job because the folder, which format names, holds one.
-func (t *tenure) refuseJob(format string) error {
-	dir := t.folder.Dir()
-	err := t.folder.Close() // to be able to look at it
-	t.folder = nil
-	return errors.Join(exit.Advise(exit.Refuse(format, dir), t.waysOn(dir)...), err)
+func (h *holder) refuseJob(format string) error {
+	dir := h.folder.Dir()
+	err := h.folder.Close() // to be able to look at it
+	h.folder = nil
+	return errors.Join(exit.Advise(exit.Refuse(format, dir), h.waysOn(dir)...), err)
 }
 
 func specOf(flags *options.NewJob, ends [2]transport.Endpoint) recovery.Spec {
@@ -100,48 +100,48 @@ func specOf(flags *options.NewJob, ends [2]transport.Endpoint) recovery.Spec {
 
 // acquireFor takes the folder that was named, else that of the job of these disks
 // and this range, else a new one.
-func (t *tenure) acquireFor(spec *recovery.Spec, flags *options.NewJob) (err error) {
-	if named := t.Flags.Journal.Journal; named != "" {
+func (h *holder) acquireFor(spec *recovery.Spec, flags *options.NewJob) (err error) {
+	if named := h.Flags.Journal.Journal; named != "" {
 		dir, err := query.Folder(named)
 		if err == nil {
-			err = t.acquire(dir, true)
+			err = h.acquire(dir, true)
 		}
 		return err
 	}
-	twin := t.twin(spec)
+	twin := h.twin(spec)
 	if twin.Job == nil {
-		err = t.acquire(t.List.JournalFor(spec.Job.ID), true)
+		err = h.acquire(h.List.JournalFor(spec.Job.ID), true)
 		if errors.Is(err, journal.ErrForeign) {
-			return exit.Advise(err, "The journal cannot be kept in "+text.Quote(t.List.Root())+". Give --journal DIR, or set XDG_STATE_HOME.")
+			return exit.Advise(err, "The journal cannot be kept in "+text.Quote(h.List.Root())+". Give --journal DIR, or set XDG_STATE_HOME.")
 		}
 		return err
 	}
-	switch err = t.acquire(twin.Dir, true); {
-	case err != nil || !t.folder.HasJob():
+	switch err = h.acquire(twin.Dir, true); {
+	case err != nil || !h.folder.HasJob():
 	case flags.Resume || flags.Restart:
-		t.announce(twin)
+		h.announce(twin)
 	default:
-		err = t.refuseJob("the job in %q has the same disks and range")
+		err = h.refuseJob("the job in %q has the same disks and range")
 	}
 	return err
 }
 
 // twin finds the job of these disks and this range: one that is unfinished, or
 // that holds clients' writes.
-func (t *tenure) twin(spec *recovery.Spec) query.Choice {
-	if t.piped() {
+func (h *holder) twin(spec *recovery.Spec) query.Choice {
+	if h.piped() {
 		return query.Choice{}
 	}
-	for _, entry := range t.List.Entries() {
+	for _, entry := range h.List.Entries() {
 		if entry.Finished && !entry.Served || difference(&entry.Job, spec) != "" || !entry.Present() {
 			continue
 		}
 		s, live, err := status.Status{}, journal.Owned(entry.Dir), error(nil)
 		if !live {
-			s, live, err = query.Brief(t.List, entry.Dir, control.Request{})
+			s, live, err = query.Brief(h.List, entry.Dir, control.Request{})
 		}
 		unfinished := s.State != status.Complete || s.Pending != ""
-		if live || err != nil || s.Job == entry.Job.ID && (unfinished || entry.Served && query.HoldsWrites(t.List, entry.Dir)) {
+		if live || err != nil || s.Job == entry.Job.ID && (unfinished || entry.Served && query.HoldsWrites(h.List, entry.Dir)) {
 			return query.Choice{Dir: entry.Dir, Job: &entry.Job}
 		}
 	}
@@ -149,15 +149,15 @@ func (t *tenure) twin(spec *recovery.Spec) query.Choice {
 }
 
 // continueSame is --resume on a folder that holds a job.
-func (t *tenure) continueSame(spec *recovery.Spec, flags *options.NewJob) error {
-	if err := t.open(); err != nil {
+func (h *holder) continueSame(spec *recovery.Spec, flags *options.NewJob) error {
+	if err := h.open(); err != nil {
 		return err
 	}
-	if what := difference(&t.job, spec); what != "" {
-		return exit.Advise(exit.Refuse("the job in %q has another %s", t.folder.Dir(), what),
-			fmt.Sprintf("It copies %s to %s.", t.job.Disks[transport.Source].Name, t.job.Disks[transport.Destination].Name),
+	if what := difference(&h.job, spec); what != "" {
+		return exit.Advise(exit.Refuse("the job in %q has another %s", h.folder.Dir(), what),
+			fmt.Sprintf("It copies %s to %s.", h.job.Disks[transport.Source].Name, h.job.Disks[transport.Destination].Name),
 			"Use another --journal. For a server that has moved, use resume with --source or --destination.",
-			startAgain(t.folder.Dir(), t.found.HasClientWrites()))
+			startAgain(h.folder.Dir(), h.found.HasClientWrites()))
 	}
-	return t.attach(options.Moves{Source: flags.Source, Destination: flags.Destination})
+	return h.attach(options.Moves{Source: flags.Source, Destination: flags.Destination})
 }

@@ -20,67 +20,67 @@ type listing struct {
 	warn     sync.Once
 }
 
-func (t *tenure) warnOfList(err error) {
-	t.listing.warn.Do(func() {
-		t.Out.Warn("cannot write the job list, so commands need --journal to find this job: %v", err)
+func (h *holder) warnOfList(err error) {
+	h.listing.warn.Do(func() {
+		h.Out.Warn("cannot write the job list, so commands need --journal to find this job: %v", err)
 	})
 }
 
-func (t *tenure) entry(job journal.Job) joblist.Entry {
-	return joblist.Entry{Dir: t.folder.Dir(), Job: job, Served: t.decision.Intent.Kind == journal.Served, Used: t.began}
+func (h *holder) entry(job journal.Job) joblist.Entry {
+	return joblist.Entry{Dir: h.folder.Dir(), Job: job, Served: h.decision.Intent.Kind == journal.Served, Used: h.began}
 }
 
 // enlist lists the job as unfinished.
-func (t *tenure) enlist(job journal.Job) error {
-	dir := t.folder.Dir()
-	if entry, ok := t.List.Get(dir); ok {
-		t.listing.previous = &entry
+func (h *holder) enlist(job journal.Job) error {
+	dir := h.folder.Dir()
+	if entry, ok := h.List.Get(dir); ok {
+		h.listing.previous = &entry
 	}
-	if err := t.List.Put(t.entry(job)); err != nil {
-		t.warnOfList(err)
+	if err := h.List.Put(h.entry(job)); err != nil {
+		h.warnOfList(err)
 		return err
 	}
-	t.listing.listed = true
+	h.listing.listed = true
 	// If this fails, a power cut may lose the entry, and --journal still finds the job.
-	t.listing.sync = time.AfterFunc(syncListAfter, func() { _ = t.List.Sync(dir) })
-	if t.decision.Serves() && t.listing.sync.Stop() {
+	h.listing.sync = time.AfterFunc(syncListAfter, func() { _ = h.List.Sync(dir) })
+	if h.decision.Serves() && h.listing.sync.Stop() {
 		// The entry is what keeps other jobs off the clients' writes.
-		if err := t.List.Sync(dir); err != nil {
-			t.warnOfList(err)
+		if err := h.List.Sync(dir); err != nil {
+			h.warnOfList(err)
 			return err
 		}
 	}
-	if t.found == nil {
-		t.helpers.Go(t.List.Prune)
+	if h.found == nil {
+		h.helpers.Go(h.List.Prune)
 	}
 	return nil
 }
 
-// relist brings the entry up to date as the tenure ends. state is nil if the
+// relist brings the entry up to date as the job is let go. state is nil if the
 // job never reached the journal.
-func (t *tenure) relist(state *journal.State, removing bool) {
-	if !t.listing.listed {
+func (h *holder) relist(state *journal.State, removing bool) {
+	if !h.listing.listed {
 		return
 	}
-	t.listing.sync.Stop()
+	h.listing.sync.Stop()
 	var err error
-	switch dir := t.folder.Dir(); {
-	case state == nil && t.listing.previous != nil:
-		err = t.List.Put(*t.listing.previous)
+	switch dir := h.folder.Dir(); {
+	case state == nil && h.listing.previous != nil:
+		err = h.List.Put(*h.listing.previous)
 	case state == nil:
-		err = t.List.Remove(dir)
-	case removing && t.Child == nil:
-		err = errors.Join(t.List.Bury(t.entry(state.Job)), t.List.Remove(dir))
+		err = h.List.Remove(dir)
+	case removing && h.Child == nil:
+		err = errors.Join(h.List.Bury(h.entry(state.Job)), h.List.Remove(dir))
 	default:
-		entry := t.entry(state.Job)
+		entry := h.entry(state.Job)
 		if entry.Finished = state.Job.Piped || state.Finished() && !state.Course.Check.Asked && !state.Course.ThenVerify; removing {
 			entry.Epitaph = &joblist.Epitaph{Summary: state.Summary, History: state.History}
 		}
-		if err = t.List.Put(entry); err == nil && entry.Served {
-			err = t.List.Sync(dir)
+		if err = h.List.Put(entry); err == nil && entry.Served {
+			err = h.List.Sync(dir)
 		}
 	}
 	if err != nil {
-		t.warnOfList(err)
+		h.warnOfList(err)
 	}
 }

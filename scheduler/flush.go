@@ -1,0 +1,56 @@
+package scheduler
+
+import (
+	"errors"
+	"fmt"
+
+	"nbdcpy/journal"
+	"nbdcpy/scheduler/internal/table"
+	"nbdcpy/scheduler/internal/turn"
+	"nbdcpy/transport"
+)
+
+// flush starts a checkpoint if one is due.
+func (m *machine) flush() {
+	m.ledger.RecordResults()
+	if !m.dst.Ready() || !m.ledger.BeginFlush(m.dst.flow.Pause(), m.clients.Unflushed, m.clients.Hurry) {
+		return
+	}
+	if m.clients.BeginFlush(); m.dst.Info.CanFlush {
+		m.table.Enqueue(m.table.Open(table.Flush, destination), transport.Flush, journal.Span{})
+	} else {
+		m.flushed(nil) // the writes carried FUA, or an acknowledgement is all there is
+	}
+}
+
+// flushed confirms what a flush covered or, if it failed, has that written again.
+func (m *machine) flushed(err error) {
+	if err == nil {
+		m.ledger.Flushed()
+		m.clients.Flushed()
+		m.dst.Progressed()
+		return
+	}
+	m.rewind()
+	if m.ledger.FlushFailed(slowBackoff) >= m.tuning.Retries || permanent(errnoOf(err)) {
+		m.turn.Abort(turn.Unfinished(err))
+	} else {
+		m.turn.Note("warning", destination.String(), fmt.Sprintf("%v; writing its data again", err))
+	}
+}
+
+// rewind takes back every write that is not confirmed. NBD cannot tell a dropped
+// link from a server that has restarted and lost its cache, and after a failed
+// flush a second one may succeed over lost data.
+func (m *machine) rewind() {
+	if m.src.Info.Medium == transport.Stream && m.ledger.Unconfirmed() {
+		m.turn.Abort(errors.New("the destination may have lost writes, and the source is a pipe, which cannot be read again"))
+	}
+	m.cancel(table.Rewrite, func(s *table.Slot) bool {
+		return s.Side == destination && (s.HoldsBlocks() && s.Phase > table.Waiting || !s.HoldsBlocks() && s.Task <= table.Query)
+	})
+	m.dst.extents.Reset(m.ledger.AllOwed()) // its map may have described the lost cache
+	m.ledger.Rewind()
+	m.ledger.AbandonFlush()
+	m.clients.Rewind()
+}

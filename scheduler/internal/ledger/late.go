@@ -1,0 +1,76 @@
+package ledger
+
+import (
+	"slices"
+	"time"
+
+	"nbdcpy/journal"
+	"nbdcpy/scheduler/internal/turn"
+)
+
+// lateWrites are those that a lost connection may yet deliver. NBD cannot fence
+// them, so until they expire nothing different is written over their bytes.
+type lateWrites struct {
+	late []lateWrite
+	// firstGate holds all writes until the journal says that some may be in flight.
+	firstGate uint64
+	heldUntil time.Time
+	// quietAt is when the last, of this process or an earlier one, can no longer land.
+	quietAt time.Time
+}
+
+type lateWrite struct {
+	bytes   journal.Span
+	until   time.Time
+	version Version
+}
+
+// Version orders the data for one place. Clients' writes count from 1.
+type Version int64
+
+// The versions that are no client's.
+const (
+	StandIn Version = -1 // bytes that will never be written again
+	Copied  Version = 0  // the source's
+)
+
+func (l *Ledger) openForWriting() {
+	if l.Totals.Unsettled {
+		l.quietAt = l.turn.Now.Add(l.config.InheritedFor)
+	}
+	l.Totals.Error, l.Totals.Unsettled = "", true
+	l.Tally()
+	l.firstGate, l.heldUntil = l.turn.Gate(), l.turn.Now.Add(l.config.Hold)
+}
+
+// Abandon notes a write that was in flight on a lost connection.
+func (l *Ledger) Abandon(bytes journal.Span, version Version) {
+	l.quietAt = l.turn.Now.Add(l.config.LateFor)
+	if version != Copied || l.config.Clients {
+		l.late = append(l.late, lateWrite{bytes, l.quietAt, version})
+	}
+}
+
+// HeldBack reports whether a write must wait for an older one to expire.
+func (l *Ledger) HeldBack(bytes journal.Span, version Version) bool {
+	for len(l.late) > 0 && l.turn.Reached(l.late[0].until) {
+		l.late = l.late[1:]
+	}
+	return l.firstGate > l.turn.Synced || !l.turn.Reached(l.heldUntil) ||
+		slices.ContainsFunc(l.late, func(w lateWrite) bool { return w.version < version && w.bytes.Overlaps(bytes) })
+}
+
+// AssertWritable checks a write as it is submitted. Its padding may start before the range.
+func (l *Ledger) AssertWritable(offset int64, gate uint64) {
+	mark, _ := l.State.Marks.At(l.Job.BlockAt(offset))
+	turn.Assert(mark.Content == journal.Uncertain || mark.Content == journal.Foreign, "only what is claimed is written")
+	turn.Assert(max(gate, l.firstGate) <= l.turn.Synced, "a write follows its durable claim")
+}
+
+// Close records how the plan has left things.
+func (l *Ledger) Close(writesInFlight bool) {
+	if l.config.Writes {
+		l.Totals.Unsettled = writesInFlight || l.turn.Now.Before(l.quietAt)
+	}
+	l.recordResults()
+}

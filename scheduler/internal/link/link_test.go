@@ -1,0 +1,82 @@
+package link
+
+import (
+	"errors"
+	"io"
+	"math/rand/v2"
+	"syscall"
+	"testing"
+	"time"
+
+	"nbdcpy/journal"
+	"nbdcpy/scheduler/internal/block"
+	"nbdcpy/scheduler/internal/turn"
+	"nbdcpy/transport"
+)
+
+func connected(t *testing.T) *Link {
+	l := New(transport.Destination, &turn.Turn{Now: time.Unix(1, 0)}, rand.New(rand.NewPCG(1, 0)))
+	l.Begin(Terms{Needed: true, Timeout: 30 * time.Second}, &journal.Link{})
+	reconnect(t, &l)
+	return &l
+}
+
+func reconnect(t *testing.T, l *Link) {
+	t.Helper()
+	l.turn.Now = l.turn.Now.Add(maxBackoff)
+	l.Tend(transport.Health{}, true, false)
+	if !l.Connected(&transport.Info{Size: 100, MaxRequest: 1 << 25, MaxSpan: 1 << 31}) {
+		t.Fatal("it did not ask to connect")
+	}
+}
+
+func TestOnlyTheJobsDiskIsAccepted(t *testing.T) {
+	page := journal.Witness{Bytes: journal.Span{End: 1}, Sum: block.Sum([]byte{1})}
+	for name, c := range map[string]struct {
+		expected Expected
+		read     byte
+		excused  bool
+		ready    bool
+	}{
+		"the same":       {Expected{Disk: journal.Disk{Size: 100}, BySize: true, Witnesses: []journal.Witness{page}}, 1, false, true},
+		"grown":          {Expected{Disk: journal.Disk{Size: 99}, BySize: true}, 0, false, false},
+		"allowed growth": {Expected{Disk: journal.Disk{Size: 99}, BySize: true, MayGrow: true}, 0, false, true},
+		"shrunk":         {Expected{Disk: journal.Disk{Size: 101}, BySize: true, MayGrow: true}, 0, false, false},
+		"changed":        {Expected{Witnesses: []journal.Witness{page}}, 2, false, false},
+		"known damage":   {Expected{Witnesses: []journal.Witness{page}}, 2, true, true},
+		"all damage":     {Expected{Witnesses: []journal.Witness{page, page, page}}, 2, true, false},
+	} {
+		l := connected(t)
+		for _, w := range l.Check(c.expected) {
+			l.Witnessed(w, []byte{c.read}, nil, c.excused)
+		}
+		if l.Ready() != c.ready || errors.Is(l.turn.Halting, turn.ErrDiffers) == c.ready || l.turn.NoWrites == c.ready {
+			t.Errorf("%s: ready %v, %v", name, l.Ready(), l.turn.Halting)
+		}
+	}
+}
+
+func TestAServerThatKeepsBreakingTheProtocolEndsThePlan(t *testing.T) {
+	l := connected(t)
+	for i := range maxViolations {
+		if l.Check(Expected{}); l.turn.Halting != nil || !l.Lost(transport.ErrProtocol) {
+			t.Fatalf("violation %d: %v", i, l.turn.Halting)
+		}
+		reconnect(t, l)
+	}
+	if !errors.Is(l.turn.Halting, turn.ErrUnfinished) {
+		t.Error(l.turn.Halting)
+	}
+}
+
+func TestWhatAServerRefusesHoldsForItsGeneration(t *testing.T) {
+	l := connected(t)
+	if l.TooLong(transport.Zero, 64<<20, syscall.EIO) || !l.TooLong(transport.Zero, 64<<20, syscall.EOVERFLOW) ||
+		l.Longest(transport.Zero) != 32<<20 || l.Longest(transport.Write) != 1<<25 {
+		t.Errorf("zeroes of %d and writes of %d", l.Longest(transport.Zero), l.Longest(transport.Write))
+	}
+	l.Lost(io.EOF)
+	if reconnect(t, l); l.Longest(transport.Zero) != 1<<31 {
+		t.Error("the limit has outlived its server")
+	}
+}

@@ -1,0 +1,154 @@
+package scheduler
+
+import (
+	"math"
+
+	"nbdcpy/journal"
+	"nbdcpy/scheduler/internal/block"
+	"nbdcpy/scheduler/internal/table"
+	"nbdcpy/transport"
+)
+
+// issue turns a side's queued requests into operations, as far as its limits allow.
+func (m *machine) issue(side *side) {
+	if side.SendDrop(); side.Ready() || side.Checking() {
+		m.table.Issue(side.Side, side.Checking(), m.allowance, m.submit)
+	}
+}
+
+// allowance returns how much of r one operation may carry now, or -1 if it must
+// wait. The cut falls on a multiple of the server's minimum block.
+func (m *machine) allowance(r *table.Request) int64 {
+	side, capped := &m.sides[r.Slot.Side], r.Capped && !r.Slot.Urgent
+	if !side.flow.MayIssue(r.Kind, r.Bytes.Len(), r.Slot.Urgent) {
+		return -1
+	}
+	if capped && !m.turn.Reached(m.cap.OpensAt()) {
+		m.gauges.throttled = true
+		return -1
+	}
+	limit := side.Longest(r.Kind)
+	switch r.Kind {
+	case transport.Read, transport.Write:
+		if limit = side.flow.Longest(r.Kind, limit); capped {
+			limit = min(limit, m.cap.Portion())
+		}
+	case transport.Zero:
+	default:
+		return math.MaxInt64
+	}
+	unit := side.Info.MinBlock
+	if limit >= block.PageSize {
+		unit = max(unit, block.PageSize)
+	}
+	return max(limit&^(unit-1), unit) - diskOffset(m.job, r)&(side.Info.MinBlock-1)
+}
+
+// diskOffset is where a request starts on its disk.
+func diskOffset(job *journal.Job, r *table.Request) int64 {
+	if task := r.Slot.Task; task == table.Setup || task == table.Flush || task == table.Stat {
+		return r.Bytes.Start
+	}
+	return r.Bytes.Start + job.Disks[r.Slot.Side].Offset
+}
+
+func (m *machine) submit(r *table.Request) {
+	s, side := r.Slot, &m.sides[r.Slot.Side]
+	op := transport.Op{Kind: r.Kind, Side: s.Side, Flags: r.Flags, Tag: r.Tag, Offset: diskOffset(m.job, r), Length: r.Bytes.Len()}
+	if r.Kind == transport.Read || r.Kind == transport.Write {
+		op.Buf = s.At(r.Bytes)
+	} else if r.Kind == transport.Clone {
+		op.From = r.Bytes.Start + m.job.Disks[source].Offset
+	}
+	if r.Changes() {
+		m.ledger.AssertWritable(r.Bytes.Start, s.Gate)
+		side.Touched()
+	}
+	if r.Time = m.turn.Now; r.Capped {
+		m.cap.Charge(op.Length)
+	}
+	m.transition(r, journal.Requesting, journal.Writing)
+	side.Sent(r.Kind)
+	side.flow.Sent(r.Kind, op.Length)
+	m.turn.Ops = append(m.turn.Ops, op)
+}
+
+// transition records the stage to which a read of the source, or a write, brings its blocks.
+func (m *machine) transition(r *table.Request, reading, writing journal.Stage) {
+	s, stage := r.Slot, reading
+	if r.Changes() {
+		stage = writing
+	}
+	if s.HoldsBlocks() && s.Fate == table.Proceed && s.Stage != stage && (r.Changes() || s.Phase == table.Reading) {
+		s.Stage = stage
+		m.ledger.Transition(s.Blocks, stage)
+	}
+}
+
+// answered handles the end of an operation.
+func (m *machine) answered(side *side, c *transport.Completion) {
+	r := m.table.Answered(c.Tag)
+	side.Answered(r.Kind)
+	side.flow.Ended(r.Kind, r.Bytes.Len())
+	switch {
+	case r.Slot.Fate != table.Proceed:
+	case c.Err != nil:
+		m.failed(side, r, c.Err)
+		return
+	default:
+		m.succeeded(side, r, c)
+	}
+	m.table.Retire(r)
+}
+
+func (m *machine) succeeded(side *side, r *table.Request, c *transport.Completion) {
+	s, n, latency, totals := r.Slot, r.Bytes.Len()-c.Short, m.turn.Now.Sub(r.Time), &m.ledger.Totals
+	if r.Capped {
+		m.gauges.movedBytes += n
+	}
+	if s.Task != table.Witness {
+		side.Took(r.Kind, latency)
+	}
+	switch r.Kind {
+	case transport.Read:
+		if s.Task != table.Setup && s.Phase != table.Padding {
+			side.salvage.Succeeded(r.Bytes)
+		}
+		if !s.HoldsBlocks() || s.Phase > table.Reading {
+			return
+		}
+		if side == m.src && m.policy.writes {
+			totals.ReadBytes += n
+		}
+		if c.Short > 0 {
+			m.endStream(r.Bytes.Start + n)
+		}
+	case transport.Allocation, transport.Dirty:
+		side.extents.Learn(s.Blocks, c.Extents)
+	case transport.Zero:
+		if totals.ZeroedBytes += n; s.Task == table.Zeroes {
+			side.flow.Zeroed(s.Blocks.Len(), latency)
+		}
+	case transport.Write, transport.Clone:
+		totals.WrittenBytes += n
+	case transport.Stat:
+		side.Info.Stamp = *c.Stamp
+		return
+	case transport.Resize:
+		if side.Info.Missing = false; r.Flags&transport.GrowOnly == 0 || n > side.Info.Size {
+			side.Info.Size = n
+		}
+	default:
+	}
+	// On a destination that is written, only what is durable counts as progress.
+	durable := r.Flags&transport.FUA != 0 && s.Task == table.Block
+	if durable {
+		s.Durable.Add(r.Bytes.Start-s.Origin, r.Bytes.End-s.Origin)
+	}
+	if durable || side == m.src || m.policy.checks {
+		side.Progressed()
+	}
+	if r.Changes() {
+		m.writes++
+	}
+}
