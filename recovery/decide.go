@@ -118,7 +118,7 @@ func (d *Decision) verify(state *journal.State) error {
 			return err
 		}
 	}
-	d.Intent.Check = journal.Order{Asked: true, Disks: r.Disks, Dir: r.Dir, Compare: r.Check.Compare, Repair: r.Check.Repair}
+	d.anew, d.Intent.Check = true, journal.Order{Asked: true, Disks: r.Disks, Dir: r.Dir, Compare: r.Check.Compare, Repair: r.Check.Repair}
 	return d.check(state)
 }
 

@@ -1,6 +1,7 @@
 package recovery
 
 import (
+	"cmp"
 	"path/filepath"
 
 	"nbdcpy/journal"
@@ -75,6 +76,15 @@ const sourceChanged = "the source has changed since it was read: checking what i
 
 // revisit deals with a job whose pass is finished.
 func (d *Decision) revisit(state *journal.State) error {
+	// A verification goes on only on the same disks. And the only way to take a new
+	// destination for a finished copy, or one that was overtaken, is to verify it.
+	r, order := &d.request, &d.Intent.Check
+	for side, given := range r.Disks {
+		was := cmp.Or(order.Disks[side].Name, d.Job.Disks[side].Name)
+		if given.Words != nil && given.Name != was && order.Asked || side == int(dst) && r.Vouched && (given.Name != was || r.Overtaken != "") {
+			order.Asked, order.Disks[side], order.Dir, d.anew = true, given, cmp.Or(r.Dir, order.Dir), true
+		}
+	}
 	if err := d.thenCheck(state); err != nil || len(d.steps) > 0 {
 		return err
 	}
@@ -82,11 +92,11 @@ func (d *Decision) revisit(state *journal.State) error {
 		return err
 	}
 	// A server may be long gone with the copy in good hands, but a path is here to look at.
-	words := d.Job.Disks[dst].Words
-	if given := d.request.Disks[dst].Words; given != nil {
-		words = given
-	}
-	d.steps, d.Uses[dst] = []step{recall}, len(words) == 1 && filepath.IsAbs(words[0]) && state.Job.Disks[dst].Size >= 0
+	d.move(r.Disks, r.Dir)
+	to := &d.Job.Disks[dst]
+	d.Uses[dst] = len(to.Words) == 1 && filepath.IsAbs(to.Words[0]) && to.Size >= 0
+	d.Uses[src] = d.Intent.Stamps[src] != journal.Stamp{} && !r.AllowChanges && d.Job.Disks[src].Name == state.Job.Disks[src].Name
+	d.steps = []step{recall}
 	return nil
 }
 

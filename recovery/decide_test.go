@@ -82,6 +82,8 @@ func TestWhatEachRequestComesTo(t *testing.T) {
 	}{
 		{"", resume, "recall read-only"},
 		{"local", resume, "recall /b read-only"},
+		{"", Request{Vouched: true, Disks: [2]journal.Disk{dst: disk("nbd://c")}}, "check /c read-only"},
+		{"", Request{Vouched: true, Disks: [2]journal.Disk{dst: disk("nbd://b")}, Overtaken: "another"}, "check /b read-only"},
 		{"unfinished", resume, "reach copy /a /b"},
 		{"unfinished surveying", resume, "reach copy /a /b one"},
 		{"unfinished damaged", resume, "reach copy /a /b"},

@@ -76,7 +76,7 @@ func (s *Session) record(before *journal.State) error {
 		job.Options = d.Job.Options
 		events = append(events, journal.Event{Kind: journal.Define, Job: &job})
 	}
-	if d.request.Verb == Verify {
+	if d.anew {
 		events = append(events, uncheck(before)...)
 	}
 	for _, warning := range d.warnings {

@@ -14,8 +14,10 @@ var (
 	// ErrOverwritten marks a scheduler.ErrDiffers where something else has written
 	// to the destination, which may now hold a newer copy.
 	ErrOverwritten = errors.New("overwritten")
-	// ErrGone marks a scheduler.ErrDiffers where a finished copy is no longer there.
-	ErrGone = errors.New("gone")
+	// ErrGone marks one where a finished copy is no longer there, and ErrOutdated
+	// one where its source has changed since.
+	ErrGone     = errors.New("gone")
+	ErrOutdated = errors.New("outdated")
 )
 
 func refuse(format string, args ...any) error {

@@ -7,56 +7,91 @@ import (
 	"nbdcpy/scheduler"
 )
 
-// vetStamp refuses a destination file that something else has replaced or written
-// since the job left it, unless the checksums show that all of it is as it was.
-func (s *Session) vetStamp() error {
-	what := "been written by something else"
-	if s.replaced() {
-		what = "been replaced"
-	} else if !s.writtenSince() || s.decision.request.Vouched {
-		return nil
-	}
-	if state := s.store.State(); state.Complete() && state.BytesWith(journal.Summed) == s.job.Length {
-		if err := s.loop.Append(s.note("warning", "the destination file has %s, so it is checked first", what)); err != nil {
-			return err
-		}
-		plan := s.plan(scheduler.Verify, state, state.Confirmed)
-		plan.Sides = [2]scheduler.Scrutiny{dst: scheduler.AnyDisk}
-		if err := s.run(plan); err != nil || len(s.store.State().DamagedRanges()) == 0 {
-			return err
-		}
-	}
-	return scheduler.Classify(ErrOverwritten, differs("the destination file has %s since this job left it", what))
-}
-
-func (s *Session) replaced() bool {
-	was := s.store.State().Course.Stamps[dst]
-	return was.ID != "" && was.ID != s.loop.Info(dst).Stamp.ID && !s.decision.request.Vouched
-}
-
-func (s *Session) writtenSince() bool {
+// disturbance says what has happened to the destination since the job left it, or returns "".
+func (s *Session) disturbance() string {
 	was, is := s.store.State().Course.Stamps[dst], s.loop.Info(dst).Stamp
-	return was.ID == is.ID && was.Modified != 0 && is.Modified != 0 && was.Modified != is.Modified
+	switch {
+	case s.decision.request.Overtaken != "":
+		return "another job has written to the destination"
+	case was.ID == "" || is.ID == "" && s.moved(dst):
+		return ""
+	case was.ID != is.ID:
+		return "the destination file has been replaced"
+	case was.Modified != 0 && is.Modified != 0 && was.Modified != is.Modified:
+		return "something else has written to the destination file"
+	}
+	return ""
 }
 
-// recall looks at what a finished job has left, without changing the journal.
-func (s *Session) recall() error {
-	if !s.decision.Uses[dst] {
+// audit holds a destination that has been disturbed against every checksum. What
+// differs is copied again if the user has vouched for the disk. Otherwise the job
+// goes on only if that check covers all of it, and finds nothing.
+func (s *Session) audit() error {
+	what, state, vouched := s.disturbance(), s.store.State(), s.decision.request.Vouched && s.decision.Writes
+	if what == "" {
 		return nil
 	}
+	overwritten := scheduler.Classify(ErrOverwritten, differs("%s since this job left it", what))
+	if !vouched && (!state.Complete() || state.BytesWith(journal.Summed) < s.job.Length) {
+		return overwritten
+	}
+	events := []journal.Event{s.note("warning", "%s, so it is checked first", what)}
+	for blocks, mark := range state.Marks.All() {
+		if mark.Content == journal.Cloned { // nothing speaks for it
+			events = append(events, journal.Event{Kind: journal.Check, Span: blocks, Verdict: journal.Damaged})
+		}
+	}
+	if err := s.loop.Append(events...); err != nil {
+		return err
+	}
+	plan := s.plan(scheduler.Verify, state, func(mark journal.Mark) bool { return mark.Content == journal.Summed })
+	plan.Sides = [2]scheduler.Scrutiny{dst: scheduler.AnyDisk}
+	if err := s.run(plan); err != nil {
+		return err
+	}
+	if !vouched && len(s.store.State().DamagedRanges()) > 0 {
+		return overwritten
+	}
+	return nil
+}
+
+// recall looks at what a finished job has left, where that is a path on this machine.
+func (s *Session) recall() error {
+	if s.decision.Uses[dst] {
+		if err := s.recallDestination(); err != nil {
+			return err
+		}
+	}
+	if !s.decision.Uses[src] {
+		return nil
+	}
+	// A source that is gone takes nothing from its copy.
+	err := s.run(scheduler.Plan{Sides: [2]scheduler.Scrutiny{src: scheduler.AnyDisk}})
+	if err == nil && s.sourceStamp() != s.store.State().Course.Stamps[src] {
+		return scheduler.Classify(ErrOutdated, differs("the job was complete, but its source file has changed since"))
+	}
+	return nil
+}
+
+func (s *Session) recallDestination() error {
 	err := s.run(scheduler.Plan{Sides: [2]scheduler.Scrutiny{dst: scheduler.AnyDisk}})
-	to, end := s.loop.Info(dst), s.job.Disks[dst].Offset+s.job.Length
-	switch {
+	switch to := s.loop.Info(dst); {
 	case errors.Is(err, scheduler.ErrDiffers), err == nil && to.Missing:
 		return scheduler.Classify(ErrGone, differs("the job was complete, but its destination %s no longer exists", s.job.Disks[dst].Name))
 	case err != nil:
 		return err
-	case to.Size < end:
+	case to.Size < s.job.Disks[dst].Offset+s.job.Length:
 		return scheduler.Classify(ErrGone, differs("the job was complete, but its destination has since shrunk to %d bytes", to.Size))
-	case s.replaced():
-		return scheduler.Classify(ErrOverwritten, differs("the job was complete, but its destination file has since been replaced"))
-	case s.writtenSince() && s.config.Noted != nil:
-		s.config.Noted(*s.note("warning", "the destination file has been written since; verify lists what differs").Note)
+	case s.disturbance() == "":
+		return nil
 	}
-	return nil
+	if err := s.audit(); err != nil {
+		return err
+	}
+	return s.loop.Append(s.stampDestination())
+}
+
+// stampDestination returns the event which says that the journal describes the destination as it is now.
+func (s *Session) stampDestination() journal.Event {
+	return s.steer(func(c *journal.Course) { c.Stamps[dst] = journal.Stamp(s.loop.Info(dst).Stamp) })
 }

@@ -31,6 +31,10 @@ func (s *Session) reach() error {
 	if err := s.prepare(sides, true); err != nil {
 		return err
 	}
+	// The audit may have found damage that the decision did not know of.
+	if state = s.store.State(); len(state.DamagedRanges()) > 0 && !s.keepsDamage(state) && (theirs || sides[src] == scheduler.Unused && state.Finished()) {
+		return differs("%d bytes of the destination are in blocks that differ from what was copied", total(state.DamagedRanges()))
+	}
 	stamp := was
 	if sides[src] != scheduler.Unused {
 		stamp = s.sourceStamp()
@@ -81,7 +85,7 @@ func (s *Session) recheck(state *journal.State) error {
 }
 
 func shrunk(is, was int64) error {
-	return differs("the source is not this job's disk: it has %d bytes, and had %d", is, was)
+	return differs("the source is not this job's disk: it has %d bytes, and had %d; if it has shrunk on purpose, copy it anew with run --restart", is, was)
 }
 
 // sourceStamp is zero for a file that also holds the destination, because the
@@ -128,7 +132,7 @@ func (s *Session) prepare(sides [2]scheduler.Scrutiny, writing bool) error {
 	if err := s.onDestination(sides[dst], s.lock()); err != nil {
 		return err
 	}
-	return s.vetStamp()
+	return s.audit()
 }
 
 // onDestination runs operations on the destination.

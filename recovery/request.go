@@ -64,6 +64,7 @@ type Decision struct {
 	request  Request
 	steps    []step
 	warnings []string
+	anew     bool // its verification counts nothing that an earlier one has found sound
 }
 
 // step is one stretch of a verb, with a plan or a few.

@@ -25,7 +25,7 @@ func (s *Session) beginPass(bitmap string) error {
 	needed := job.Disks[dst].Offset + job.Length
 	switch {
 	case from.Size < job.Disks[src].Size:
-		return refuse("the source has shrunk from %d to %d bytes; copy it as a new job", job.Disks[src].Size, from.Size)
+		return refuse("the source has shrunk from %d to %d bytes; copy it anew with run --restart", job.Disks[src].Size, from.Size)
 	case bitmap != "" && from.Medium != transport.Export:
 		return refuse("only an NBD server has dirty bitmaps, and the source is not one")
 	case to.Medium == transport.File:

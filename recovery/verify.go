@@ -140,7 +140,8 @@ func (s *Session) check(compare bool) error {
 	report.Damaged = s.store.State().DamagedRanges()
 	// A size alone does not show that a moved server has the job's disk.
 	job, moved := s.checkedJob(compare)
-	own := !moved || err == nil && len(report.Damaged) == 0 && report.CheckedBytes > 0
+	// Nor can anything show that it has what clients wrote.
+	own := !moved || err == nil && len(report.Damaged) == 0 && report.CheckedBytes > 0 && report.SkippedBytes == 0
 	if !own {
 		err = cmp.Or(err, s.loop.Append(known...))
 	}
@@ -155,9 +156,9 @@ func (s *Session) check(compare bool) error {
 	if own && moved {
 		events = append(events, s.adopt(job)...)
 	}
-	if own && !s.job.Ranged {
-		// The journal now knows of all that others have written there.
-		events = append(events, s.steer(func(c *journal.Course) { c.Stamps[dst] = journal.Stamp(s.loop.Info(dst).Stamp) }))
+	// If it has read all that has a checksum, the journal knows of all that others have written there.
+	if own && !s.job.Ranged && !found(state, journal.Sound) && state.BytesWith(journal.Summed)+state.BytesWith(journal.Cloned) == report.CheckedBytes {
+		events = append(events, s.stampDestination())
 	}
 	return s.loop.Append(events...)
 }

@@ -36,6 +36,8 @@ func TestAnAbandonedJobSparesANewerCopy(t *testing.T) {
 			b.Run(testbed.Differs, "run", "--resume", old, dst)
 			b.Run(testbed.Differs, "sync")
 			b.Same(newer, image)
+			b.Spoil(image, 777)
+			b.Start("verify").Wait() // which excuses a witness there
 			b.Run(testbed.OK, "resume", "--rate=0", "--destination", dst)
 			b.Same(old, image)
 		})
@@ -54,8 +56,49 @@ func TestSyncLooksAtADestinationFileThatSomethingElseHasWritten(t *testing.T) {
 		b.Run(testbed.Differs, "sync")
 	}
 	unchanged()
+	b.Spoil(dst, 44*MiB+1)
 	b.Run(testbed.OK, "sync", "--destination", dst)
 	b.Same(src, dst)
+}
+
+func TestVerifyDoesNotVouchForBlocksThatItHasNotRead(t *testing.T) {
+	b := testbed.Parallel(t)
+	src, dst := b.Dense(64*MiB), b.Path(".img")
+	b.Run(testbed.OK, "run", src, dst)
+	p := b.Start("sync", "--rate=4M", "--checkpoint=20ms")
+	b.Await(p, "part of pass 2", func(s testbed.Status) bool { return s.Pass == 2 && s.ConfirmedBytes > 0 })
+	p.Signal(syscall.SIGINT)
+	p.Expect(testbed.Interrupted)
+	b.Spoil(dst, 63*MiB+1)
+	b.Run(testbed.Unfinished, "verify", "--rate=0")
+	b.Run(testbed.Differs, "resume")
+	b.Run(testbed.OK, "resume", "--destination", dst)
+	b.Same(src, dst)
+}
+
+func TestALargerNewerCopyOvertakesAJobToo(t *testing.T) {
+	b := testbed.Parallel(t)
+	src, dst := b.Dense(MiB), b.Path(".img")
+	b.Run(testbed.OK, "run", src, dst)
+	b.Exec(b.Dense(2*MiB), dst).Expect(testbed.OK)
+	b.Run(testbed.Differs, "status", "--wait").Says("overtaken")
+}
+
+func TestACompleteJobLooksAtFilesThatHaveChangedOrMoved(t *testing.T) {
+	b := testbed.Parallel(t)
+	src, dst, moved := b.Dense(MiB), b.Path(".img"), b.Path(".img")
+	b.Run(testbed.OK, "run", src, dst)
+	b.Must(os.Rename(b.Clone(dst), dst))
+	b.Run(testbed.OK, "run", "--resume", src, dst).Says("checked first", "already complete")
+	b.Must(os.Rename(dst, moved))
+	b.Run(testbed.OK, "resume", "--destination", moved).Says("from now on")
+	b.Run(testbed.Differs, "sync", "--source", b.Path(".typo"))
+	b.Run(testbed.OK, "status", "--wait")
+	b.Spoil(src, 5)
+	b.Run(testbed.Differs, "resume").Says("source file has changed", "nbdcpy sync")
+	b.Run(testbed.OK, "sync")
+	b.Same(src, moved)
+	b.Run(testbed.Differs, "resume", "--destination", b.Dense(MiB)).Says("may be another disk")
 }
 
 func TestACompleteJobSaysWhenItEndedUnlessItsCopyIsGone(t *testing.T) {

@@ -82,3 +82,21 @@ func TestAServedJobDoesNotTakeItsDestinationForAMovedSource(t *testing.T) {
 	b.Must(os.Link(dst, alias))
 	b.Run(testbed.Refused, "resume", "--source", alias).Says("same disk")
 }
+
+func TestClientsWritesAreGuardedWhereTheDiskHasMovedAndUnderAnotherName(t *testing.T) {
+	b := testbed.Parallel(t)
+	c, moved := newServedCopy(b, 2*MiB), b.Path(".img")
+	c.open("serve", "--listen", c.uri, c.In.URI, c.Dst)
+	b.AwaitConfirmed(c.Process, c.Bytes)
+	b.Run(testbed.OK, "stop")
+	old := b.Clone(c.Dst)
+	b.Must(os.Rename(c.Dst, moved))
+	c.open("resume", "--destination", moved).guest().write(5, 5000, guestFUA)
+	c.Process.Kill()
+
+	unchanged := b.Watch(moved)
+	b.Run(testbed.OK, "verify", "--destination", old) // it cannot see the writes, so it must not take that disk
+	b.Exec(c.Src, moved).Expect(testbed.Refused)
+	b.Exec(c.Src, "[", "nbdkit", "file", "file="+moved, "]").Expect(testbed.Refused)
+	unchanged()
+}

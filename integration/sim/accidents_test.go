@@ -65,7 +65,7 @@ func (w *world) sourceWritten(old []byte) {
 
 // changeSourceUnder writes to a source file that a pass is reading.
 func (p *process) changeSourceUnder() {
-	if p.store == nil || !p.decision.Copies() || p.decision.Verifies() {
+	if p.session.State() == nil || !p.decision.Copies() || p.decision.Verifies() {
 		return
 	}
 	old := slices.Clone(p.disks[src].cache)
@@ -73,6 +73,14 @@ func (p *process) changeSourceUnder() {
 	p.scribbleOnSource(len(old))
 	p.sourceWritten(old)
 	p.mixed[p.session.State().Job.Pass], p.misled = true, true
+}
+
+// loseLayer asks for a sync that dies as it connects, and changes the source again.
+func (w *world) loseLayer() {
+	w.nextStorm = weather{crash: 1}
+	_ = w.try(w.syncing(), true) // the oracle has seen it
+	w.nextStorm = weather{}
+	w.changeSource()
 }
 
 func one(block int64) journal.Span { return journal.Span{Start: block, End: block + 1} }

@@ -31,7 +31,7 @@ var mutations = []struct{ name, file, right, wrong, caught string }{
 	{"syncing past known damage", "recovery/sync.go", "events := onDamage(state, journal.Claim)", "events := onDamage(state, journal.Claim)\nif BROKEN { events = nil }", "known damage"},
 	{"syncing over clients' writes", "recovery/decide.go", "case state.HasClientWrites():", "case state.HasClientWrites() && !BROKEN:", "over what clients wrote"},
 	{"trusting a bitmap after a lost layer", "recovery/decide.go", `if r.Bitmap != "" &&`, `if r.Bitmap != "" && !BROKEN &&`, lost},
-	{"counting an earlier verify's verdicts", "recovery/do.go", "d.request.Verb == Verify", "d.request.Verb == Verify && !BROKEN", "verify missed"},
+	{"counting an earlier verify's verdicts", "recovery/do.go", "if d.anew", "if d.anew && !BROKEN", "verify missed"},
 }
 
 // uncover lets one mutation get past the ledger's own assertions.

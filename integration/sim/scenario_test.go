@@ -23,6 +23,9 @@ func (w *world) live() {
 		switch w.IntN(10) {
 		case 0, 1:
 			w.changeSource()
+			if w.chance(0.2) {
+				w.loseLayer()
+			}
 			w.follow(0.7, w.syncing())
 		case 2, 3:
 			w.damage()

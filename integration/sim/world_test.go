@@ -34,6 +34,7 @@ type world struct {
 	job       journal.Job // as given to Start
 	length    int64       // of the range, or -1
 	weather   weather
+	nextStorm weather // if it is not left to chance
 	// paranoid cuts the journal's power, on a copy, before every write.
 	paranoid bool
 
@@ -110,15 +111,15 @@ type weather struct {
 func (w *world) storm() weather {
 	some := func(p float64) float64 { return pick(w, 0, 0, p/4, p) }
 	storm := weather{
-		swap: some(0.2), change: some(0.05),
+		swap: some(0.2), change: some(0.2),
 		drop: some(0.04), restart: some(0.03), silence: some(0.01), garble: some(0.01), refuse: some(0.5),
 		errors: some(0.15), flushErrors: some(0.3), slow: some(0.01),
 		crash: pick(w, 0.002, 0.01, 0.04), stop: some(0.005),
 	}
 	if w.disks[dst].inherited && w.seen == nil {
-		storm.restart = 0.1
+		storm = weather{restart: 0.15, crash: 0.002}
 	}
-	return storm
+	return cmp.Or(w.nextStorm, storm)
 }
 
 func newWorld(seed uint64) *world {
@@ -141,7 +142,7 @@ func newWorld(seed uint64) *world {
 	if w.blank = w.chance(0.3); w.blank {
 		w.disks[dst].overwrite(0, make([]byte, len(w.disks[dst].cache)))
 	} else if start := w.job.Disks[dst].Offset; w.chance(0.3) {
-		w.loseZeroing(journal.Span{Start: start + block, End: start + cmp.Or(max(w.length, 0), size) - 4*block})
+		w.loseZeroing(journal.Span{Start: start + block, End: start + cmp.Or(max(w.length, 0), size) - 3*block})
 	}
 	w.before = [2][]byte{slices.Clone(w.disks[dst].cache), slices.Clone(w.disks[dst].durable)}
 	w.mixed, w.damaged, w.known, w.flipped = map[uint32]bool{}, map[int64]bool{}, map[int64]bool{}, map[int64]int64{}

@@ -3,6 +3,7 @@ package runner
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"nbdcpy/cmd/internal/exit"
 	"nbdcpy/cmd/internal/query"
@@ -34,6 +35,10 @@ func (h *holder) explain(state *journal.State, err error) error {
 		return exit.Advise(err, h.afterOverwriting(state)...)
 	case errors.Is(err, recovery.ErrGone):
 		return exit.Advise(err, "If it has moved, verify --destination checks it there.", startAgain(h.folder.Dir(), state.HasClientWrites()))
+	case errors.Is(err, recovery.ErrOutdated):
+		return &exit.Advice{Err: err, Next: status.Command(h.folder.Dir(), state, recovery.Request{Verb: recovery.Sync})}
+	case differs && h.verification != nil && h.job.Disks[transport.Destination].Name != state.Job.Disks[transport.Destination].Name:
+		return exit.Advise(err, "This may be another disk, so the job's destination is still "+state.Job.Disks[transport.Destination].Name+".")
 	case differs && state.Course.Stage == journal.Stale:
 		advice.Lines = []string{"Stop whatever writes to the source, or copy from a snapshot. With --allow-changes this is only a warning."}
 	case differs && h.verification == nil && h.session != nil:
@@ -47,13 +52,17 @@ func (h *holder) explain(state *journal.State, err error) error {
 func (h *holder) afterOverwriting(state *journal.State) []string {
 	dir := h.folder.Dir()
 	drop := "If it holds a newer copy, leave it alone and drop this job: " + text.Command("forget", "--journal", dir)
+	verb := "resume"
 	if state.HasClientWrites() {
 		drop = "Clients may have used the destination without nbdcpy."
+	} else if state.Finished() {
+		verb = "sync"
 	}
 	return []string{
 		drop,
 		"This lists how it differs from what this job copied: " + text.Command("verify", "--journal", dir),
-		"To go on over whatever it holds, name it again: " + text.Quote(status.MoveFlag(transport.Destination, state.Job.Disks[transport.Destination].Words)...),
+		"To make it this job's copy all the same: " + text.Command(slices.Concat(
+			[]string{verb, "--journal", dir}, status.MoveFlag(transport.Destination, state.Job.Disks[transport.Destination].Words))...),
 	}
 }
 

@@ -3,6 +3,7 @@ package runner
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"slices"
 
@@ -14,6 +15,7 @@ import (
 	"nbdcpy/cmd/internal/text"
 	"nbdcpy/journal"
 	"nbdcpy/recovery"
+	"nbdcpy/scheduler"
 	"nbdcpy/transport"
 )
 
@@ -132,6 +134,10 @@ func (h *holder) attach(moves options.Moves) (err error) {
 func (h *holder) resolve(side transport.Side, move options.Endpoint) (err error) {
 	disk := &h.job.Disks[side]
 	if move.Given {
+		// A slip of the finger is not a request to be recorded.
+		if _, err := os.Stat(move.Path()); side == transport.Source && h.decision.Uses[side] && !h.decision.Idle() && move.Path() != "" && errors.Is(err, fs.ErrNotExist) {
+			return exit.Advise(scheduler.Classify(scheduler.ErrDiffers, fmt.Errorf("the source %s does not exist", move)), "Nothing has changed.")
+		}
 		h.ends[side] = move.Endpoint
 		return nil
 	}

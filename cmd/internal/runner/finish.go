@@ -11,6 +11,7 @@ import (
 	"nbdcpy/cmd/internal/units"
 	"nbdcpy/journal"
 	"nbdcpy/scheduler"
+	"nbdcpy/transport"
 )
 
 // finish lets go of the job, and only then tells those who wait for its end.
@@ -57,7 +58,7 @@ func (h *holder) release(state *journal.State, err error) error {
 	if h.control != nil {
 		h.control.Unlisten()
 	}
-	if h.verification != nil && err == nil && len(h.verification.Damaged) == 0 {
+	if h.verification != nil && err == nil && state.Job.Disks[transport.Destination].Name == h.job.Disks[transport.Destination].Name {
 		h.List.Reinstate(h.folder.Dir()) // whoever wrote there, it holds this job's copy
 	}
 	removing := state != nil && h.List.Keeps(h.folder.Dir()) && (state.Job.Piped || err == nil && !state.HasClientWrites())

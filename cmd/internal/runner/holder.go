@@ -164,6 +164,9 @@ func (h *holder) connected() {
 		h.export.Open(h.session.State().Job, h.session.Submit)
 		h.Out.Info("serving at %s", h.export.Address())
 	}
+	if h.decision.Writes && !h.decision.Verifies() || h.decision.Copies() {
+		h.List.Reinstate(h.folder.Dir()) // the journal has what the audit found
+	}
 	heap.Settle()
 	h.helpers.Go(func() {
 		h.Out.Follow(h.status)

@@ -33,7 +33,9 @@ func (h *holder) entry(job journal.Job) joblist.Entry {
 // enlist lists the job as unfinished.
 func (h *holder) enlist(job journal.Job) error {
 	dir := h.folder.Dir()
-	if entry, ok := h.List.Get(dir); ok {
+	if h.listing.listed {
+		h.listing.sync.Stop()
+	} else if entry, ok := h.List.Get(dir); ok {
 		h.listing.previous = &entry
 	}
 	if err := h.List.Put(h.entry(job)); err != nil {

@@ -1,10 +1,7 @@
 package runner
 
 import (
-	"errors"
 	"fmt"
-	"io/fs"
-	"os"
 	"slices"
 	"time"
 
@@ -14,6 +11,7 @@ import (
 	"nbdcpy/cmd/internal/status"
 	"nbdcpy/cmd/internal/text"
 	"nbdcpy/journal"
+	"nbdcpy/nbd"
 	"nbdcpy/transport"
 )
 
@@ -30,13 +28,8 @@ func (h *holder) neighbours(job *journal.Job) (others []joblist.Entry) {
 
 // spareClients refuses to write where another job holds its clients' writes.
 func (h *holder) spareClients(others []joblist.Entry) error {
-	if path := h.ends[transport.Destination].Path(); path != "" {
-		if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
-			return nil
-		}
-	}
 	for _, other := range others {
-		if other.Served && h.List.Overtaken(other.Dir, other.Job.ID) == "" && query.HoldsWrites(h.List, other.Dir) {
+		if other.Served && query.HoldsWrites(h.List, other.Dir) {
 			return exit.Advise(exit.Refuse("the destination holds what clients wrote while the job in %q served it", other.Dir),
 				"To serve it again: "+text.Command("resume", "--journal", other.Dir), giveUp(other.Dir))
 		}
@@ -52,8 +45,10 @@ func giveUp(dir string) string {
 func (h *holder) overtake(job *journal.Job, others []joblist.Entry) {
 	by := fmt.Sprintf("a copy of %s (begun %s)", job.Disks[transport.Source].Name, time.Now().Format(time.DateTime))
 	for i := range others {
-		// A size that differs gives the change away, or shows that one address has led to two disks.
-		if other := &others[i]; other.Present() && (job.Ranged || other.Job.Ranged || destinationSize(job) == destinationSize(&other.Job)) {
+		// One URI with two sizes has led to two disks, or else the older job will notice by itself.
+		other := &others[i]
+		resized := nbd.IsURI(job.Disks[transport.Destination].Words[0]) && destinationSize(job) != destinationSize(&other.Job)
+		if other.Present() && !resized {
 			if err := h.List.Overtake(other, by); err != nil {
 				h.warnOfList(err)
 			}
@@ -77,12 +72,12 @@ func (h *holder) approve(job *journal.Job) error {
 	}
 	if h.found == nil {
 		h.data.Store(status.NewDataMap(*job))
-		// A journal in the state folder can be found through the list alone, so the list comes first.
-		if err := h.enlist(*job); err != nil && h.List.Keeps(h.folder.Dir()) {
-			return exit.Refuse("cannot list the job: %w; give --journal DIR", err)
-		}
 	}
-	h.List.Reinstate(h.folder.Dir())
+	// A journal in the state folder can be found through the list alone, and other jobs
+	// know where this one writes only from there. So the list comes first.
+	if err := h.enlist(*job); err != nil && h.found == nil && h.List.Keeps(h.folder.Dir()) {
+		return exit.Refuse("cannot list the job: %w; give --journal DIR", err)
+	}
 	h.overtake(job, others)
 	return nil
 }

@@ -1,6 +1,7 @@
 package runner
 
 import (
+	"iter"
 	"math"
 	"net"
 	"os"
@@ -67,18 +68,49 @@ func difference(job *journal.Job, spec *recovery.Spec) string {
 	return "range"
 }
 
-// namesLocalFile reports whether an argument of a command is a relative path in any of dirs.
-func namesLocalFile(words []string, dirs ...string) bool {
+// arguments yields what may be paths in a command: each word, and its parts around = and commas.
+func arguments(words []string) iter.Seq[string] {
 	if status.Withheld(words) {
 		words = strings.Fields(words[1])
 	}
-	for _, word := range words {
-		for _, part := range append(strings.FieldsFunc(word, func(r rune) bool { return r == '=' || r == ',' }), word) {
-			for _, dir := range dirs {
-				if _, err := os.Lstat(filepath.Join(dir, part)); err == nil && part != "" && !filepath.IsAbs(part) {
-					return true
+	return func(yield func(string) bool) {
+		for _, word := range words {
+			for _, part := range append(strings.FieldsFunc(word, func(r rune) bool { return r == '=' || r == ',' }), word) {
+				if part != "" && !yield(part) {
+					return
 				}
 			}
+		}
+	}
+}
+
+// namesLocalFile reports whether an argument of a command is a relative path in any of dirs.
+func namesLocalFile(words []string, dirs ...string) bool {
+	for part := range arguments(words) {
+		for _, dir := range dirs {
+			if _, err := os.Lstat(filepath.Join(dir, part)); err == nil && !filepath.IsAbs(part) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// writesTo reports whether a job's destination is a disk at a path, or a command that names it.
+func writesTo(job *journal.Job, words []string) bool {
+	if len(words) != 1 || !filepath.IsAbs(words[0]) {
+		return false
+	}
+	disk, err := os.Stat(words[0])
+	if err != nil || disk.Mode()&(os.ModeCharDevice|os.ModeNamedPipe) != 0 {
+		return false
+	}
+	for path := range arguments(job.Disks[1].Words) {
+		if !filepath.IsAbs(path) {
+			path = filepath.Join(job.Dir, path)
+		}
+		if named, err := os.Stat(path); err == nil && os.SameFile(disk, named) {
+			return true
 		}
 	}
 	return false
@@ -88,18 +120,12 @@ func namesLocalFile(words []string, dirs ...string) bool {
 func sameDestination(a, b *journal.Job) bool {
 	ours, theirs := a.Disks[1].Words, b.Disks[1].Words
 	switch {
-	case len(ours) > 1:
+	case len(ours) > 1 && len(theirs) > 1:
 		return slices.Equal(ours, theirs) && (a.Dir == b.Dir || !namesLocalFile(ours, a.Dir, b.Dir))
-	case len(ours) == 0 || len(theirs) != 1 || filepath.IsAbs(ours[0]) != filepath.IsAbs(theirs[0]):
+	case len(ours) == 0 || len(theirs) == 0 || nbd.IsURI(ours[0]) != nbd.IsURI(theirs[0]):
 		return false
-	case filepath.IsAbs(ours[0]):
-		one, errOne := os.Stat(ours[0])
-		other, errOther := os.Stat(theirs[0])
-		if errOne == nil && errOther == nil {
-			return os.SameFile(one, other) && one.Mode()&(os.ModeCharDevice|os.ModeNamedPipe) == 0
-		}
 	}
-	return address(ours) != "" && address(ours) == address(theirs)
+	return writesTo(b, ours) || writesTo(a, theirs) || min(destinationSize(a), destinationSize(b)) >= 0 && address(ours) != "" && address(ours) == address(theirs)
 }
 
 // sharesDestination reports whether two jobs write to the same bytes.

@@ -139,6 +139,7 @@ func (p *page) troubles(s *Status) {
 	p.row("", when(unlisted > 0, "and more: --json lists them all"))
 	p.row("Damaged", when(s.DamagedBytes > 0, units.Bytes(s.DamagedBytes)+" of the destination differs"))
 	p.row("Overtaken", when(s.Overtaken != "", s.Overtaken+" has since written to the destination"))
+	p.row("Blocked", s.Blocked)
 	p.row("Warning", when(!s.Durable, "the destination cannot flush, so a power cut may lose confirmed data"))
 	if s.Error != nil {
 		p.row("Error", *s.Error)

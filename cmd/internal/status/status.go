@@ -7,6 +7,7 @@ import (
 
 	"nbdcpy/cmd/internal/text"
 	"nbdcpy/journal"
+	"nbdcpy/recovery"
 	"nbdcpy/scheduler"
 )
 
@@ -56,6 +57,7 @@ type Status struct {
 
 	Live     *Live   `json:"live,omitempty"`
 	Error    *string `json:"error"`
+	Blocked  string  `json:"blocked,omitempty"`
 	Next     string  `json:"next,omitempty"`
 	ExitCode *int    `json:"exit_code,omitempty"`
 
@@ -215,7 +217,11 @@ func (s *Snapshot) resting() {
 	default:
 		s.State = Interrupted
 	}
-	s.Next = NextCommand(s.Journal, state, "")
+	if s.Next = NextCommand(s.Journal, state, ""); s.Next == "" && state.Course.Kind == journal.Served {
+		if _, err := recovery.Decide(state, recovery.Request{}); err != nil {
+			s.Blocked = err.Error()
+		}
+	}
 }
 
 // Overtake tells a resting job's snapshot which later job, if any, has written to its destination.
