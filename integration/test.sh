@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs the Debian packages that the tests need, if any are missing, and runs
-# every test with the race detector. Arguments go to `go test`.
+# every test, with nbdcpy under the race detector. Arguments go to `go test`.
 # With --install-only it runs no tests.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -48,7 +48,25 @@ if ((${#missing[@]})); then
 fi
 [[ ${1-} != --install-only ]] || exit 0
 
-# The test cache does not see changes to the binary that end-to-end tests build.
-CGO_ENABLED=1 go test -race -count=1 -timeout 12m ./... "$@"
+# Everything is compiled in two ways only: with the race detector, and static, as
+# nbdcpy ships. The detector needs cgo, and the tag then spares compiling the C
+# version of zstd, which the static build does not use either.
+race=(-race -tags=pebblegozstd)
+export TESTBED_BINARY=$PWD/bin/race/nbdcpy
+CGO_ENABLED=1 go build "${race[@]}" -o "$TESTBED_BINARY" ./cmd/nbdcpy
+
+# The packages that drive that binary, the longest first, and then all the others.
+mapfile -t drivers < <(grep -l 'testbed\.Main(' integration/*/*_test.go | xargs dirname | sed 's|^|nbdcpy/|')
+drivers=(nbdcpy/integration/faults "${drivers[@]}")
+others=$(go list ./... | grep -vxFf <(printf '%s\n' "${drivers[@]}"))
+mapfile -t others <<<"$others"
+
+# The test cache does not see changes to the binary, and .ci/lint runs vet.
+test=(go test -count=1 -vet=off -timeout 12m)
+status=0
+CGO_ENABLED=1 "${test[@]}" "${race[@]}" "${others[@]}" "$@" || status=$?
+# The detector watches nbdcpy. In the drivers it would only slow images and links.
+CGO_ENABLED=0 "${test[@]}" "${drivers[@]}" "$@" || status=$?
 # Under the race detector the simulator has time for few of its seeds.
-CGO_ENABLED=0 exec go test -count=1 -timeout 5m ./integration/sim -run Promises "$@"
+CGO_ENABLED=0 "${test[@]}" -timeout 5m ./integration/sim -run Promises "$@" || status=$?
+exit "$status"

@@ -38,15 +38,11 @@ func TestAThousandReconnectsLeakNoGoroutineOrDescriptor(t *testing.T) {
 		in, out := b.Link(b.Source(src), testbed.Shape{}), b.Link(b.Export(dst, "--filter=fua", "fuamode=discard"), testbed.Shape{})
 		address := "127.0.0.1:" + b.FreePort("127.0.0.1")
 		p := b.Start("run", "--metrics", address, "--rate=256K", "--checkpoint=1ms", "-C2", in.URI, out.URI)
-		var flushes float64
+		var confirmed int64
 		advance := func() {
 			sent := out.Carried(testbed.ToServer)
 			p.Until("a write", func() bool { return out.Carried(testbed.ToServer) >= sent+4*KiB })
-			p.Until("a flush", func() bool {
-				before := flushes
-				flushes = max(flushes, gauge(address, "nbdcpy_flushes_total"))
-				return flushes > before
-			})
+			confirmed = b.AwaitConfirmed(p, confirmed+1).ConfirmedBytes
 		}
 		usage := func() (goroutines float64, open int) { return gauge(address, "go_goroutines"), len(b.Descriptors(p)) }
 

@@ -127,10 +127,11 @@ func TestOnlyItsOwnerControlsAJob(t *testing.T) {
 	}
 	if os.Geteuid() == 0 { // no one else can be another user
 		// The job asks who is calling, even when the modes let anyone in.
-		for path, mode := range map[string]os.FileMode{b.Dir: 0o755, b.Journal: 0o755, socket: 0o666} {
+		program := b.Clone(testbed.Binary()) // the original may be in a private folder
+		for path, mode := range map[string]os.FileMode{program: 0o755, b.Dir: 0o755, b.Journal: 0o755, socket: 0o666} {
 			b.Must(os.Chmod(path, mode))
 		}
-		stop := b.Command(testbed.Binary(), "stop", "--journal", b.Journal)
+		stop := b.Command(program, "stop", "--journal", b.Journal)
 		stop.SysProcAttr.Credential = &syscall.Credential{Uid: testbed.Nobody, Gid: testbed.Nobody}
 		if p := b.Launch(stop); p.Wait() == testbed.OK {
 			b.Errorf("another user was obeyed: %s", p.Output())

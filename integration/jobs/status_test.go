@@ -64,7 +64,7 @@ func TestStatusNeverMakesASimultaneousResumeFail(t *testing.T) {
 	c := fixture.Halfway(b).Crash()
 	polls := []*testbed.Process{b.Start("status"), b.Start("status"), b.Start("status")}
 	c.Process = b.Start("resume")
-	b.Await(c.Process, "the end", func(s testbed.Status) bool { return s.State == "complete" })
+	c.Process.Until("the end", func() bool { return b.Status().State == "complete" })
 	for _, poll := range polls {
 		poll.Expect(testbed.OK)
 	}

@@ -92,8 +92,9 @@ func NewIn(t T, parent string) *Bed {
 	b.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "NBDCPY_") })
 	b.Setenv("XDG_STATE_HOME", b.StateHome())
 	b.Setenv("TMPDIR", dir)
-	// The race detector's own exit code, 66, is also one of nbdcpy's.
-	b.Setenv("GORACE", "halt_on_error=1 exitcode=97 atexit_sleep_ms=0")
+	// The race detector's own exit code, 66, is also one of nbdcpy's. Huge pages
+	// for its shadow memory halve the page faults, which are much of a short run.
+	b.Setenv("GORACE", "halt_on_error=1 exitcode=97 atexit_sleep_ms=0 no_huge_pages_for_shadow=0")
 	return b
 }
 

@@ -189,7 +189,7 @@ func (c *circuit) deliver(way Direction, p packet, to halfCloser) bool {
 // pass writes as much as the faults allow, and reports whether the circuit survives.
 func (c *circuit) pass(way Direction, data []byte, to io.Writer) (int, bool) {
 	lane := &c.link.lanes[way]
-	count, cut, wait := lane.admit(min(int64(len(data)), c.fuse[way]))
+	count, fail, wait := lane.admit(min(int64(len(data)), c.fuse[way]))
 	if wait != nil {
 		select {
 		case <-wait:
@@ -204,8 +204,8 @@ func (c *circuit) pass(way Direction, data []byte, to io.Writer) (int, bool) {
 	if c.idle != nil {
 		c.idle.Reset(c.link.shape.IdleLimit)
 	}
-	if cut {
-		c.link.Cut()
+	if fail != nil {
+		fail()
 	}
 	return n, err == nil && c.fuse[way] > 0
 }

@@ -51,11 +51,12 @@ type Link struct {
 type lane struct {
 	carried atomic.Int64
 
-	mu            sync.Mutex
-	admitted      int64
-	holdAt, cutAt int64
-	released      chan struct{}
-	busyUntil     time.Time
+	mu             sync.Mutex
+	admitted       int64
+	holdAt, failAt int64
+	fail           func() // what happens at failAt
+	released       chan struct{}
+	busyUntil      time.Time
 }
 
 // Link puts a link in front of a server.
@@ -71,7 +72,7 @@ func (b *Bed) LinkTo(socket string, shape Shape) *Link {
 	b.Must(err)
 	l := &Link{URI: "nbd://" + listener.Addr().String(), shape: shape, socket: socket, circuits: map[*circuit]bool{}}
 	for i := range l.lanes {
-		l.lanes[i] = lane{holdAt: math.MaxInt64, cutAt: math.MaxInt64, released: make(chan struct{})}
+		l.lanes[i] = lane{holdAt: math.MaxInt64, failAt: math.MaxInt64, released: make(chan struct{})}
 	}
 	closed := make(chan struct{})
 	l.tasks.Go(func() { l.accept(listener) })
@@ -167,7 +168,12 @@ func (l *Link) Redirect(server *Server) { l.locked(func() { l.socket = server.So
 
 // CutAfter cuts the link once, when exactly this many more bytes have gone one way.
 func (l *Link) CutAfter(way Direction, bytes int64) {
-	l.lanes[way].adjust(func(n *lane) { n.cutAt = n.admitted + bytes })
+	l.lanes[way].adjust(func(n *lane) { n.failAt, n.fail = n.admitted+bytes, l.Cut })
+}
+
+// FreezeAfter is CutAfter for Freeze.
+func (l *Link) FreezeAfter(way Direction, bytes int64) {
+	l.lanes[way].adjust(func(n *lane) { n.failAt, n.fail = n.admitted+bytes, l.Freeze })
 }
 
 // HoldAfter lets this many more bytes go one way, and keeps the rest waiting
@@ -192,20 +198,20 @@ func (n *lane) adjust(change func(*lane)) {
 	n.released = make(chan struct{})
 }
 
-// admit says how many of want bytes may pass, and whether the link is cut
+// admit says how many of want bytes may pass, and any failure that comes
 // after them. If none may, it returns a channel to wait on.
-func (n *lane) admit(want int64) (count int64, cut bool, wait <-chan struct{}) {
+func (n *lane) admit(want int64) (count int64, fail func(), wait <-chan struct{}) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.admitted >= n.holdAt {
-		return 0, false, n.released
+		return 0, nil, n.released
 	}
-	count = min(want, n.holdAt-n.admitted, n.cutAt-n.admitted)
+	count = min(want, n.holdAt-n.admitted, n.failAt-n.admitted)
 	n.admitted += count
-	if cut = n.admitted == n.cutAt; cut {
-		n.cutAt = math.MaxInt64
+	if n.admitted == n.failAt {
+		fail, n.failAt = n.fail, math.MaxInt64
 	}
-	return count, cut, nil
+	return count, fail, nil
 }
 
 // book reserves the wire for some bytes, and returns when the last has left.

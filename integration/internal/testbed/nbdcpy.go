@@ -85,26 +85,14 @@ func (b *Bed) Status() Status {
 	return b.decodeStatus(b.Run(OK, "status", "--json", "--map"))
 }
 
-// Await polls the status of the job that p runs until a condition holds, and
-// returns that status. The job need not exist yet.
-func (b *Bed) Await(p *Process, what string, condition func(Status) bool) (status Status) {
+// TryStatus is Status for a job that may not exist yet.
+func (b *Bed) TryStatus() (status Status, found bool) {
 	b.Helper()
-	p.Until(what, func() bool {
-		b.Helper()
-		poll := b.Start("status", "--json", "--map")
-		if poll.Wait() == NoJob {
-			return false
-		}
-		status = b.decodeStatus(poll.Expect(OK))
-		return condition(status)
-	})
-	return status
-}
-
-// AwaitConfirmed waits until the job that p runs has confirmed this many bytes.
-func (b *Bed) AwaitConfirmed(p *Process, bytes int64) Status {
-	b.Helper()
-	return b.Await(p, "bytes to be confirmed", func(s Status) bool { return s.ConfirmedBytes >= bytes })
+	p := b.Start("status", "--json", "--map")
+	if p.Wait() == NoJob {
+		return status, false
+	}
+	return b.decodeStatus(p.Expect(OK)), true
 }
 
 func (b *Bed) decodeStatus(p *Process) (status Status) {
