@@ -108,10 +108,10 @@ func TestACompleteJobSaysWhenItEndedUnlessItsCopyIsGone(t *testing.T) {
 	b.Run(testbed.OK, "run", "--resume", src, dst).Says(`already complete.*\d{4}-\d\d-\d\d \d\d:\d\d`)
 	b.Must(os.Truncate(dst, 5))
 	b.Run(testbed.Differs, "resume").Says("shrunk", "--restart")
-	b.Must(os.Rename(b.Dense(MiB), dst))
-	b.Run(testbed.Differs, "resume").Says("replaced")
 	b.Must(os.Remove(dst))
 	b.Run(testbed.Differs, "run", "--resume", src, dst).Says("no longer exists", "--restart")
+	b.Must(os.Rename(b.Dense(MiB), dst))
+	b.Run(testbed.Differs, "resume").Says("replaced")
 }
 
 func TestARestartDoesNotBelieveThatTheDestinationIsStillZero(t *testing.T) {
