@@ -16,6 +16,7 @@ needs=(
 	gcc:gcc
 	git:git
 	groff:groff-base
+	ip:iproute2
 	losetup:mount
 	man:man-db
 	mkfs.ext4:e2fsprogs

@@ -61,6 +61,8 @@ type Bed struct {
 	// Otherwise it has one for each connection, because version 1.32 aborts when
 	// a client vanishes while several replies are under way.
 	Threaded bool
+	// Prefix, such as nsenter and its options, goes before every command.
+	Prefix []string
 
 	names *atomic.Int64
 }

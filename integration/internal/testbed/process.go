@@ -4,6 +4,7 @@ import (
 	"os"
 	"os/exec"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -23,7 +24,8 @@ type Process struct {
 
 // Command prepares any program to run in the Bed's folder and environment.
 func (b *Bed) Command(program string, args ...string) *exec.Cmd {
-	cmd := exec.Command(program, args...)
+	words := slices.Concat(b.Prefix, []string{program}, args)
+	cmd := exec.Command(words[0], words[1:]...)
 	cmd.Dir, cmd.Env = b.Dir, b.Env
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 	return cmd
