@@ -101,26 +101,6 @@ func fragmented(t *trial) {
 	t.copyRace(0.85, copiers(nbdcopy, qemuImg), overUnix, t.Mixed(size), blankImage(size))
 }
 
-// flaky has no peers, since they end at the first cut.
-func flaky(t *trial) {
-	size, shape := t.scaled(512*mib), near
-	src := t.Dense(size)
-	var sent []float64
-	seconds := func(t *trial) float64 {
-		t.Threaded = false
-		dst := t.Blank(size)
-		in, out := t.Link(t.Source(src), shape), t.Link(t.Export(dst), shape)
-		c := t.measure(nbdcpy("nbdcpy", subject, "run"), in.URI, out.URI)
-		t.Same(src, dst)
-		sent = append(sent, float64(out.Carried(testbed.ToServer))/float64(size))
-		return c.seconds
-	}
-	clean := t.repeat(seconds)
-	shape.CutEvery, sent = 700*time.Millisecond, nil
-	t.atMost("time, against the same links uncut", t.repeat(seconds)/clean, 2, "×")
-	t.atMost("bytes sent, against the image", median(sent), 1.5, "×")
-}
-
 func realDisk(t *trial) {
 	size := t.scaled(denseSize)
 	t.copyRace(0, copiers(nbdcopy, qemuImg), overUnix, t.Dense(size), func(t *trial) string { return t.disk.Blank(size) })

@@ -1,19 +1,22 @@
 // Command bench times nbdcpy beside nbdcopy, qemu-img and cp, and prints the
 // figures as Markdown. Run it on a quiet machine:
 //
-//	go run ./integration/bench [flags] [WORKLOAD...]
+//	go run ./integration/bench [flags] [WORKLOAD|GROUP...]
 package main
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"os"
 	"os/signal"
 	"slices"
+	"strings"
 	"syscall"
 	"time"
 
 	"nbdcpy/integration/internal/testbed"
+	"nbdcpy/integration/internal/wan"
 )
 
 const (
@@ -24,12 +27,12 @@ const (
 )
 
 type settings struct {
-	runs         int
-	shrink       int64
-	limit        time.Duration
-	memory, disk string
-	programs     string
-	chart        string
+	runs             int
+	shrink           int64
+	limit, wideLimit time.Duration
+	memory, disk     string
+	programs         string
+	page             string
 }
 
 type workload struct {
@@ -37,19 +40,20 @@ type workload struct {
 	run         func(*trial)
 }
 
-var (
-	far  = testbed.Shape{RoundTrip: 100 * time.Millisecond, Rate: 500 * mib}
-	near = testbed.Shape{RoundTrip: 20 * time.Millisecond, Rate: 100 * mib}
-)
+var near = testbed.Shape{RoundTrip: 20 * time.Millisecond, Rate: 100 * mib}
 
 var workloads = []workload{
+	{"wide-clean", "192 MiB each way over real TCP, 100 Mbit/s and 100 ms (as root)", wideLink{leastGoodput: 0.85}.run},
+	{"wide-loss", "the same with 0.5% of the packets lost", wideLink{loss: 0.005, leastGoodput: 0.75}.run},
+	{"wide-reset", "the same with all connections reset every 5 s",
+		wideLink{trouble: (*wan.Link).Reset, every: 5 * time.Second, leastGoodput: 0.60, mostOnWire: 1.25}.run},
+	{"wide-silent", "the same with all connections silently forgotten every 10 s",
+		wideLink{trouble: (*wan.Link).Forget, every: 10 * time.Second, leastGoodput: 0.50}.run},
 	{"dense-unix", "2 GiB of data, Unix sockets", denseOverUnix},
 	{"dense-tcp", "2 GiB of data, loopback TCP", dense(overTCP, 0.90)},
-	{"dense-100ms", "2 GiB of data, links of 100 ms and 500 MiB/s", dense(over(far), 0.40)},
 	{"sparse-16t", "256 MiB of data in 16 TiB, Unix sockets", sparse(16*tib, overUnix, 0.20)},
 	{"sparse-1t-20ms", "256 MiB of data in 1 TiB, links of 20 ms and 100 MiB/s", sparse(tib, over(near), 0.15)},
 	{"fragmented", "1 GiB of short runs of data, holes and zeroes", fragmented},
-	{"flaky", "512 MiB over links of 20 ms and 100 MiB/s that are cut every 0.7 s", flaky},
 	{"file-to-file", "2 GiB between files on disk, from a cold cache", fileToFile},
 	{"real-disk", "2 GiB to an export of a new file on disk", realDisk},
 	{"tls", "2 GiB of data, TLS on both sides", overTLS},
@@ -65,36 +69,62 @@ var workloads = []workload{
 
 func main() {
 	var s settings
-	flag.IntVar(&s.runs, "runs", 5, "runs of each program, of which the median counts")
+	flag.IntVar(&s.runs, "runs", 5, "runs of each program, of which the median counts (wide workloads have one)")
 	flag.Int64Var(&s.shrink, "shrink", 1, "divide every size by this, for a smoke run")
 	flag.DurationVar(&s.limit, "limit", 30*time.Second, "stop a peer after this long")
+	flag.DurationVar(&s.wideLimit, "wide-limit", 45*time.Second, "stop any program in a wide workload after this long")
 	flag.StringVar(&s.memory, "memory", "/dev/shm", "`folder` in memory, for images (6 GiB)")
 	flag.StringVar(&s.disk, "disk", "/var/tmp", "`folder` on disk, for journals and file copies (5 GiB)")
 	flag.StringVar(&s.programs, "programs", "", "run only the programs whose names match this `regexp`")
-	flag.StringVar(&s.chart, "svg", "", "draw the timings in this `file`")
+	flag.StringVar(&s.page, "update", "", "replace these workloads' rows in this Markdown `file`, and redraw the SVG beside it")
 	flag.Usage = usage
 	flag.Parse()
-	chosen := workloads
-	if flag.NArg() > 0 {
-		chosen = nil
+	chosen, err := choose(flag.Args())
+	if err == nil {
+		err = s.check()
 	}
-	for _, name := range flag.Args() {
-		i := slices.IndexFunc(workloads, func(w workload) bool { return w.name == name })
-		if i < 0 {
-			quit(fmt.Errorf("no workload %q; -h lists them", name))
-		}
-		chosen = append(chosen, workloads[i])
+	if err == nil {
+		err = run(s, chosen)
 	}
-	if s.runs < 1 || s.shrink < 1 || s.shrink > 256 {
-		quit(fmt.Errorf("-runs must be at least 1, and -shrink from 1 to 256"))
-	}
-	if err := run(s, chosen); err != nil {
+	if err != nil {
 		quit(err)
 	}
 }
 
+// choose takes the names of workloads and of groups. No name means all.
+func choose(names []string) (chosen []workload, err error) {
+	if len(names) == 0 {
+		return workloads, nil
+	}
+	named := func(w workload, name string) bool { return strings.HasPrefix(w.name+"-", name+"-") }
+	for _, name := range names {
+		if !slices.ContainsFunc(workloads, func(w workload) bool { return named(w, name) }) {
+			return nil, fmt.Errorf("no workload %q; -h lists them", name)
+		}
+	}
+	for _, w := range workloads {
+		if slices.ContainsFunc(names, func(name string) bool { return named(w, name) }) {
+			chosen = append(chosen, w)
+		}
+	}
+	return chosen, nil
+}
+
+func (s settings) check() error {
+	switch {
+	case s.runs < 1 || s.shrink < 1 || s.shrink > 256:
+		return errors.New("-runs must be at least 1, and -shrink from 1 to 256")
+	case s.page == "":
+		return nil
+	case s.shrink > 1 || s.programs != "":
+		return errors.New("-update takes whole workloads, so neither -shrink nor -programs")
+	}
+	_, err := readPage(s.page)
+	return err
+}
+
 func usage() {
-	fmt.Fprintln(os.Stderr, "Usage: bench [flags] [WORKLOAD...]\n\nWorkloads (all by default):")
+	fmt.Fprintln(os.Stderr, "Usage: bench [flags] [WORKLOAD|GROUP...]\n\nWorkloads (all by default; a first word such as wide names a group):")
 	for _, w := range workloads {
 		fmt.Fprintf(os.Stderr, "  %-18s %s\n", w.name, w.about)
 	}
@@ -133,8 +163,8 @@ func run(s settings, chosen []workload) error {
 		}
 	}
 	fmt.Print(results.markdown())
-	if s.chart != "" {
-		if err := os.WriteFile(s.chart, []byte(chart(results.races)), 0o644); err != nil {
+	if s.page != "" {
+		if err := updatePage(s.page, results.tables()); err != nil {
 			return err
 		}
 	}

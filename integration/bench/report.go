@@ -6,6 +6,7 @@ import (
 	"os"
 	"regexp"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -14,11 +15,12 @@ import (
 
 type report struct {
 	settings
-	machine  string
-	versions []string
-	races    []race
-	figures  []figure
-	broken   []string
+	machine   string
+	versions  []string
+	crossings []crossing
+	races     []race
+	figures   []figure
+	broken    []string
 }
 
 // race is the timings of one workload.
@@ -114,13 +116,8 @@ func (r *report) describeMachine(b *testbed.Bed) {
 	}
 }
 
-func (r *report) markdown() string {
-	var out strings.Builder
-	row := func(cells ...string) { fmt.Fprintf(&out, "| %s |\n", strings.Join(cells, " | ")) }
-	if r.races != nil {
-		row("workload", "program", "time", "CPU", "peak memory", "runs", "share of the fastest peer's time", "target")
-		row("---", "---", "--:", "--:", "--:", "--:", "--:", "---")
-	}
+func (r *report) times() table {
+	t := table{layout: timesLayout}
 	for _, race := range r.races {
 		for _, e := range race.entries {
 			c := e.median()
@@ -134,19 +131,39 @@ func (r *report) markdown() string {
 					target = verdict(fmt.Sprintf("≤ %.2f", race.target), share <= race.target)
 				}
 			}
-			row(race.workload, e.name, c.time(), cpu, peak, strconv.Itoa(len(e.runs)), ratio, target)
+			t.rows = append(t.rows, row{race.workload, e.name, c.time(), cpu, peak, strconv.Itoa(len(e.runs)), ratio, target})
 		}
 	}
-	if r.figures != nil {
-		fmt.Fprintln(&out)
-		row("workload", "figure", "measured", "target")
-		row("---", "---", "--:", "---")
+	return t
+}
+
+// tables leaves out what a workload recorded before it broke.
+func (r *report) tables() []table {
+	wide, figures := table{layout: wideLayout}, table{layout: figuresLayout}
+	for _, c := range r.crossings {
+		wide.rows = append(wide.rows, c.row())
 	}
 	for _, f := range r.figures {
-		row(f.workload, f.what, quantity(f.value, f.unit), verdict(f.target, f.met))
+		figures.rows = append(figures.rows, row{f.workload, f.what, quantity(f.value, f.unit), verdict(f.target, f.met)})
 	}
-	fmt.Fprintf(&out, "\nMachine: %s.\n\nVersions: %s.\n\n", r.machine, strings.Join(r.versions, "; "))
-	fmt.Fprintf(&out, "Times are medians. A peer is stopped after %v, and then counts as that.\n", r.limit)
+	tables := []table{wide, r.times(), figures}
+	for i, t := range tables {
+		tables[i].rows = slices.DeleteFunc(t.rows, func(cells row) bool { return slices.Contains(r.broken, cells[0]) })
+	}
+	return tables
+}
+
+func (r *report) markdown() string {
+	var out strings.Builder
+	for _, t := range r.tables() {
+		if len(t.rows) > 0 {
+			fmt.Fprintln(&out, t)
+		}
+	}
+	fmt.Fprintf(&out, "Machine: %s.\n\nVersions: %s.\n", r.machine, strings.Join(r.versions, "; "))
+	if r.races != nil {
+		fmt.Fprintf(&out, "\nTimes are medians. A peer is stopped after %v, and then counts as that.\n", r.limit)
+	}
 	if r.shrink > 1 {
 		fmt.Fprintf(&out, "\n**A smoke run: sizes are 1/%d of those that the targets are for.**\n", r.shrink)
 	}

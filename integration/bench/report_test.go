@@ -32,13 +32,29 @@ func TestRatiosAreOfMediansAgainstTheFastestPeer(t *testing.T) {
 	}
 }
 
+func TestAWideRowSaysHowTheCopyEnded(t *testing.T) {
+	link := wideLink{leastGoodput: 0.6, mostOnWire: 1.25}
+	ours := program{name: "ours", role: subject}
+	for want, c := range map[string]crossing{
+		"| ours | 0.70 | 1.30 | 20 MiB | goodput ≥ 0.60, met; wire ≤ 1.25, **missed**; memory ≤ 64 MiB, met |": {
+			link: link, program: ours, cost: cost{peakMiB: 20}, goodput: 0.7, onWire: 1.3},
+		"| ours | not done in 60 s |  |  | goodput ≥ 0.60, **missed** |": {
+			link: link, program: ours, cost: cost{seconds: 60, stopped: true}},
+		"| nbdcopy | exits after 5 s |  |  |  |": {link: link, program: nbdcopy, cost: cost{seconds: 5.2, failed: true}},
+	} {
+		if got := c.row().String(); !strings.Contains(got, want) {
+			t.Errorf("got %q, want %q", got, want)
+		}
+	}
+}
+
 func TestBarsAreInProportionToTimes(t *testing.T) {
 	var drawn struct {
 		Bars []struct {
 			Width string `xml:"width,attr"`
 		} `xml:"rect"`
 	}
-	if err := xml.Unmarshal([]byte(chart(sample)), &drawn); err != nil {
+	if err := xml.Unmarshal([]byte(chart(table{}, (&report{races: sample}).times())), &drawn); err != nil {
 		t.Fatal(err)
 	}
 	if bars := drawn.Bars[1:]; len(bars) != 6 || bars[0].Width != "26" || bars[1].Width != "390" {

@@ -6,6 +6,7 @@ import (
 	"regexp"
 	"runtime"
 	"slices"
+	"strings"
 	"time"
 
 	"nbdcpy/integration/internal/testbed"
@@ -73,19 +74,30 @@ func nbdcpy(name string, r role, words ...string) program {
 // cost is what one run took.
 type cost struct {
 	seconds, cpuSeconds, peakMiB float64
-	stopped                      bool
+	stopped                      bool // at the limit
+	failed                       bool // a peer gave up by itself
 }
 
-// measure runs a command to its end. GNU time reports the peak memory, which in
-// a child of this process would start from this process's own.
-func (t *trial) measure(p program, endpoints ...string) (c cost) {
-	usage := t.Path(".usage")
-	cmd := t.Command("/usr/bin/time", slices.Concat([]string{"-f", "%U %S %M", "-o", usage}, p.words, endpoints)...)
-	cmd.Env = append(slices.Clip(cmd.Env), "NBDCPY_JOURNAL="+t.Journal)
+// measure runs a command that must not fail. Only a peer has a limit.
+func (t *trial) measure(p program, endpoints ...string) cost {
 	limit := t.report.limit
 	if p.role < peer {
 		limit = time.Hour
 	}
+	c := t.attempt(p, limit, endpoints...)
+	if c.failed {
+		t.Fatalf("%s failed", p.name)
+	}
+	return c
+}
+
+// attempt runs a command to its end or the limit. Only a peer may fail. GNU time
+// reports the peak memory, which in a child of this process would start from
+// this process's own.
+func (t *trial) attempt(p program, limit time.Duration, endpoints ...string) (c cost) {
+	usage := t.Path(".usage")
+	cmd := t.Command("/usr/bin/time", slices.Concat([]string{"-f", "%U %S %M", "-o", usage}, p.words, endpoints)...)
+	cmd.Env = append(slices.Clip(cmd.Env), "NBDCPY_JOURNAL="+t.Journal)
 	runtime.GC()
 	began := time.Now()
 	process := t.Launch(cmd)
@@ -96,6 +108,12 @@ func (t *trial) measure(p program, endpoints ...string) (c cost) {
 		return cost{seconds: limit.Seconds(), stopped: true}
 	}
 	c.seconds = time.Since(began).Seconds()
+	if p.role >= peer && process.Wait() != 0 {
+		said, _, _ := strings.Cut(process.Output(), "\n")
+		t.Logf("exit code %d: %s", process.Wait(), said)
+		c.failed = true
+		return c
+	}
 	process.Expect(0)
 	text, err := os.ReadFile(usage)
 	t.Must(err)
@@ -106,15 +124,18 @@ func (t *trial) measure(p program, endpoints ...string) (c cost) {
 	return c
 }
 
+// wanted applies -programs.
+func (t *trial) wanted(programs []program) []program {
+	pattern, err := regexp.Compile(t.report.programs)
+	t.Must(err)
+	return slices.DeleteFunc(slices.Clone(programs), func(p program) bool { return !pattern.MatchString(p.name) })
+}
+
 // race lets programs take turns, and records their medians. A target of 0 is none.
 func (t *trial) race(target float64, programs []program, once func(*trial, program) cost) race {
-	wanted, err := regexp.Compile(t.report.programs)
-	t.Must(err)
 	r := race{workload: t.Name(), target: target}
-	for _, p := range programs {
-		if wanted.MatchString(p.name) {
-			r.entries = append(r.entries, &entry{program: p})
-		}
+	for _, p := range t.wanted(programs) {
+		r.entries = append(r.entries, &entry{program: p})
 	}
 	for range t.report.runs {
 		for _, e := range r.entries {
