@@ -25,7 +25,7 @@ func (m *machine) failed(side *side, r *table.Request, err error) {
 	case r.Errno == syscall.ESHUTDOWN && side.Info.Medium == transport.Export:
 		m.table.Push(r)
 		side.Drop(transport.Drop, errors.New("the server is shutting down"))
-	case s.Task == table.Probe:
+	case s.Task == table.Probe, s.Task == table.Ping:
 		s.Err = err
 		m.table.Retire(r)
 	case side.Info.Medium != transport.Stream && m.workAround(side, r):

@@ -87,6 +87,12 @@ func (s *side) lookup(n int64) (data block.Mask, end int64, known bool) {
 	return data, end, known || !s.mapped()
 }
 
+// backlog is the weight of the requests that the side has yet to answer, issued or not.
+func (s *side) backlog() int64 { return s.flow.InFlight + s.queue.Queued() }
+
+// hasRoom reports whether another block may join them.
+func (s *side) hasRoom() bool { return s.Ready() && s.backlog() < s.flow.Window() }
+
 // input is all that the machine learns in one turn.
 type input struct {
 	now         time.Time
@@ -180,6 +186,7 @@ func (m *machine) complete(c *transport.Completion) {
 	switch side := &m.sides[c.Side]; c.Event {
 	case transport.Connected:
 		if side.Connected(c.Info) {
+			side.flow.Connected()
 			m.checkIdentity(side)
 		}
 	case transport.Lost:
@@ -196,7 +203,6 @@ func (m *machine) complete(c *transport.Completion) {
 func (m *machine) advanceAll() {
 	for s := m.table.Finished(); s != nil; s = m.table.Finished() {
 		side := &m.sides[s.Side]
-		side.flow.Leave(m.turn.Now, &s.Ticket, s.Fate == table.Proceed)
 		switch {
 		case s.Fate == table.Forget:
 			m.table.Close(s)

@@ -64,12 +64,11 @@ func TestAFailedFlushConfirmsNothing(t *testing.T) {
 
 func TestAFlushDoesNotCoverAWriteAcknowledgedAfterIt(t *testing.T) {
 	s := newScript(t, 2, nil)
-	s.info.RoundTrip = 100 * time.Millisecond
-	s.want(s.connect(source, destination), "read 0, read 1")
+	s.want(s.connect(source, destination), "read 0")
 	s.sync()
-	s.want(s.answer("read 0", nil), "write 0")
-	s.want(s.answer("read 1", nil), "write 1")
-	s.answer("write 0", nil)
+	s.want(s.answer("read 0", nil), "read 1, write 0")
+	s.answer("read 1", nil)
+	s.want(s.answer("write 0", nil), "write 1")
 	s.want(s.wait(time.Second), "flush")
 	s.answer("write 1", nil)
 	s.want(s.answer("flush", nil), "flush")
@@ -90,7 +89,7 @@ func TestPatienceGrowsForAFlushThatIsHonestlySlow(t *testing.T) {
 	s.connect(destination)
 	s.answer("read 0", nil)
 	s.want(s.answer("write 0", nil), "flush")
-	s.want(quiet(80*time.Second), "")
+	s.want(quiet(80*time.Second), "read back 0") // a ping
 	s.answer("flush", nil)
 	s.wantConfirmed(1)
 }

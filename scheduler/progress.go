@@ -36,6 +36,11 @@ type SideProgress struct {
 	// State is "unused", "connecting", "reconnecting", "connected" or "stalled".
 	State string
 	Since time.Time
+	// Reason says why a side that is in use and not "connected" is waited for.
+	Reason string
+	// RoundTrip and Loss are as in transport.Health, or the handshake's where that has none.
+	RoundTrip time.Duration
+	Loss      float64
 }
 
 // gauges are the measurements behind Progress.
@@ -93,7 +98,7 @@ func (m *machine) heldBy() int {
 		return byDestination
 	case m.gauges.throttled:
 		return byRate
-	case m.gauges.awaitingJournal && m.dst.flow.Busy == 0:
+	case m.gauges.awaitingJournal && m.dst.flow.InFlight == 0:
 		return byJournal
 	case len(m.dst.queue.Waiting) > 0, m.src.Outstanding == 0:
 		return byDestination
@@ -124,8 +129,10 @@ func (m *machine) progress() Progress {
 	}
 	for i := range m.sides {
 		side := &m.sides[i]
-		if p.Sides[i] = (SideProgress{State: side.Condition(), Since: side.Since}); side.Needed {
-			p.WindowBytes = min(p.WindowBytes+int64(side.flow.Window())*m.job.BlockSize, int64(len(m.memory)))
+		shown := &p.Sides[i]
+		shown.RoundTrip, shown.Loss = max(side.Health.RoundTrip, side.Info.RoundTrip), side.Health.Loss
+		if shown.State, shown.Since, shown.Reason = side.Condition(); side.Needed {
+			p.WindowBytes = min(p.WindowBytes+side.flow.Window(), int64(len(m.memory)))
 		}
 	}
 	return p

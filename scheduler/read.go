@@ -32,13 +32,12 @@ func (m *machine) read(s *table.Slot) {
 	if side == m.dst {
 		data, _, _ = side.lookup(s.Blocks.Start)
 	}
+	s.Weigh(data)
 	// The block counts once against --rate, even if both sides are read.
 	s.Fill(s.Bytes, data, func(run journal.Span) { m.table.Enqueue(s, transport.Read, run).Capped = side == m.src || s.HasWant })
 	if s.Unread = s.Idle(); s.Unread {
 		m.turn.Again() // no completion will bring the turn that moves it on
 		m.advance(s)
-	} else if !s.Urgent {
-		side.flow.Enter(m.turn.Now, &s.Ticket)
 	}
 }
 

@@ -14,26 +14,28 @@ func (m *machine) issue(side *side) {
 	if side.SendDrop(); side.Ready() || side.Checking() {
 		m.table.Issue(side.Side, side.Checking(), m.allowance, m.submit)
 	}
+	side.flow.EndTurn()
 }
 
 // allowance returns how much of r one operation may carry now, or -1 if it must
 // wait. The cut falls on a multiple of the server's minimum block.
 func (m *machine) allowance(r *table.Request) int64 {
 	side, capped := &m.sides[r.Slot.Side], r.Capped && !r.Slot.Urgent
-	if !side.flow.MayIssue(r.Kind, r.Bytes.Len(), r.Slot.Urgent) {
+	limit := side.flow.Longest(r.Kind, side.Longest(r.Kind))
+	if !side.flow.MayIssue(r.Kind, min(r.Bytes.Len(), limit), r.Weight(), r.Slot.Urgent) {
 		return -1
 	}
 	if capped && !m.turn.Reached(m.cap.OpensAt()) {
 		m.gauges.throttled = true
 		return -1
 	}
-	limit := side.Longest(r.Kind)
 	switch r.Kind {
 	case transport.Read, transport.Write:
-		if limit = side.flow.Longest(r.Kind, limit); capped {
+		if capped {
 			limit = min(limit, m.cap.Portion())
 		}
 	case transport.Zero:
+		limit = side.Longest(r.Kind)
 	default:
 		return math.MaxInt64
 	}
@@ -69,7 +71,7 @@ func (m *machine) submit(r *table.Request) {
 	}
 	m.transition(r, journal.Requesting, journal.Writing)
 	side.Sent(r.Kind)
-	side.flow.Sent(r.Kind, op.Length)
+	r.Ticket = side.flow.Sent(r.Kind, op.Length, r.Weight())
 	m.turn.Ops = append(m.turn.Ops, op)
 }
 
@@ -88,8 +90,8 @@ func (m *machine) transition(r *table.Request, reading, writing journal.Stage) {
 // answered handles the end of an operation.
 func (m *machine) answered(side *side, c *transport.Completion) {
 	r := m.table.Answered(c.Tag)
-	side.Answered(r.Kind)
-	side.flow.Ended(r.Kind, r.Bytes.Len())
+	side.Answered(r.Kind, r.Slot.Task == table.Ping)
+	side.flow.Ended(r.Kind, r.Bytes.Len(), r.Ticket, c.Err == nil)
 	switch {
 	case r.Slot.Fate != table.Proceed:
 	case c.Err != nil:
@@ -106,7 +108,7 @@ func (m *machine) succeeded(side *side, r *table.Request, c *transport.Completio
 	if r.Capped {
 		m.gauges.movedBytes += n
 	}
-	if s.Task != table.Witness {
+	if s.Task != table.Witness && s.Task != table.Ping {
 		side.Took(r.Kind, latency)
 	}
 	switch r.Kind {

@@ -20,13 +20,11 @@ func (m *machine) tend(side *side, health transport.Health) {
 	if side.Tend(health, m.turn.Halting == nil || m.draining(), m.resting()); !side.Needed {
 		return
 	}
-	if side.TimedOut() {
-		if side.Owes(transport.Zero) {
-			side.flow.ZeroTimedOut()
-		}
-		if side.Owes(transport.Allocation) || side.Owes(transport.Dirty) {
-			side.extents.TimedOut()
-		}
+	if side.TimedOut() && (side.Owes(transport.Allocation) || side.Owes(transport.Dirty)) {
+		side.extents.TimedOut()
+	}
+	if m.job.Length > 0 && m.policy.start != nil && side.PingDue() {
+		m.table.Read(table.Ping, side.Side, journal.Span{End: 1}, make([]byte, 1))
 	}
 	m.table.RetryDue(side.Side, &m.turn)
 	side.salvage.Probe()
@@ -54,7 +52,7 @@ func (m *machine) lost(side *side, cause error) {
 	violated := side.Lost(cause)
 	side.salvage.Reset()
 	m.table.Reclaim(side.Side, func(r *table.Request) {
-		side.flow.Ended(r.Kind, r.Bytes.Len())
+		side.flow.Ended(r.Kind, r.Bytes.Len(), r.Ticket, false)
 		if s := r.Slot; r.Changes() && s.HoldsBlocks() && (len(s.Bad) > 0 || s.Fate == table.Restart) {
 			m.ledger.Abandon(r.Bytes, ledger.StandIn)
 		} else if r.Changes() {
@@ -62,7 +60,7 @@ func (m *machine) lost(side *side, cause error) {
 		}
 	})
 	m.cancel(table.Restart, func(s *table.Slot) bool {
-		return s.Side == side.Side && (s.Task == table.Query || s.Task == table.Witness || s.Task == table.Probe)
+		return s.Side == side.Side && (s.Task == table.Query || s.Task == table.Witness || s.Task == table.Probe || s.Task == table.Ping)
 	})
 	// A stream that is out of step shows it only after the reply that it has garbled.
 	if violated && side == m.src {

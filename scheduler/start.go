@@ -174,22 +174,28 @@ func (m *machine) startClone(first int64, data block.Mask) outcome {
 
 // startInBackground starts one block if the windows allow it.
 func (m *machine) startInBackground(n int64, data block.Mask) outcome {
-	limit, spare, reserve, first := 0, 0, 0, m.src
-	for i := range m.sides {
-		if side := &m.sides[i]; side.Needed {
-			limit, spare = limit+side.flow.Window(), spare+side.queue.Stalled()
-		}
-	}
-	if m.gauges.awaitingJournal {
-		spare += len(m.dst.queue.Waiting)
-	}
-	if limit += min(spare, flow.SpareSlots); m.policy.serves {
-		limit, reserve = min(limit, m.clients.BackgroundSlots()), min(flow.SpareSlots, m.table.Capacity/2)
-	}
+	first, reserve := m.src, 0
 	if m.policy.checks {
 		first = m.dst
 	}
-	if m.table.Count(table.Block) >= limit || m.table.FreeBuffers() <= reserve || len(first.queue.Waiting) > 0 || !first.flow.HasRoom() {
+	if len(first.queue.Waiting) > 0 || !first.hasRoom() {
+		return crowded
+	}
+	// One block more than the windows hold can be read while another is written.
+	room, held := m.job.BlockSize, int64(0)
+	for i := range m.sides {
+		if side := &m.sides[i]; side.Needed {
+			room, held = room+side.flow.Window(), held+side.backlog()+side.queue.WaitingWeight()
+		}
+	}
+	slots := int(room*flow.SparsestBlock/m.job.BlockSize) + flow.SpareSlots
+	if m.gauges.awaitingJournal {
+		room += flow.SpareSlots * m.job.BlockSize
+	}
+	if m.policy.serves {
+		slots, reserve = min(slots, m.clients.BackgroundSlots()), min(flow.SpareSlots, m.table.Capacity/2)
+	}
+	if held >= room || m.table.Count(table.Block) >= slots || m.table.FreeBuffers() <= reserve {
 		return crowded
 	}
 	m.startBlock(n, data, false)

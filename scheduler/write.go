@@ -24,7 +24,7 @@ func (m *machine) admit(side *side) {
 	m.gauges.awaitingJournal = m.gauges.awaitingJournal && side != m.dst
 	for i := 0; side.Ready() && i < len(*waiting); {
 		s := (*waiting)[i]
-		if room := s.Urgent || s.Task != table.Block || side.flow.HasRoom(); !room || side == m.dst && !m.mayWrite(s) {
+		if room := s.Urgent || s.Task != table.Block || side.hasRoom(); !room || side == m.dst && !m.mayWrite(s) {
 			i++
 			continue
 		}
@@ -61,9 +61,7 @@ func (m *machine) pad(s *table.Slot) {
 		m.turn.Note("warning", destination.String(),
 			"the destination offers neither FLUSH nor FUA, so nbdcpy cannot tell whether what it has acknowledged is durable")
 	}
-	if s.Phase = table.Padding; s.Task == table.Block && !s.Urgent {
-		m.dst.flow.Enter(m.turn.Now, &s.Ticket)
-	}
+	s.Phase = table.Padding
 	read := func(start, end int64) {
 		if bytes := (journal.Span{Start: start, End: end}); start < end && s.Task != table.Zeroes && s.Task != table.Clone {
 			if s.Data, s.Dirty = block.All, block.All; m.dst.Info.Medium == transport.Null {
@@ -107,6 +105,7 @@ func (m *machine) write(s *table.Slot) {
 			Durable: &s.Durable, Detect: m.tuning.Sparse != 0, CanZero: m.dst.CanZero(),
 		}
 		if s.Task == table.Block {
+			s.Weigh(s.Data)
 			rules.Present, _, _ = m.onDestination(s.Blocks.Start)
 		}
 		s.Cut(m.dst.Align(s.Bytes, m.job.Disks[destination].Offset), &rules, func(action block.Action, run journal.Span) {
@@ -120,7 +119,6 @@ func (m *machine) write(s *table.Slot) {
 	}
 	// A client's write always has a request, so only the plan's blocks can end here.
 	if m.ledger.Touch(s.Blocks); s.Idle() {
-		m.dst.flow.Leave(m.turn.Now, &s.Ticket, false)
 		m.written(s)
 	}
 }

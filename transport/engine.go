@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/export"
 )
 
 // Config describes an engine.
@@ -19,8 +20,11 @@ type Config struct {
 	// portable whatever it says.
 	Engine string
 	// Connections is the number wanted to each server that allows several, at
-	// most MaxConnections. Zero chooses by the link's round trip.
+	// most MaxConnections. Zero leaves it to Spread.
 	Connections int
+	// Congestion names TCP's congestion control. Empty is BBR for a server that is
+	// not near, where the kernel allows it.
+	Congestion  string
 	BufferBytes int
 	// ConnectTimeout is the silence allowed in one dial and handshake; zero is
 	// no limit. It doubles after each attempt that ran into it, so that an
@@ -58,6 +62,11 @@ func New(config Config) (Engine, error) {
 		return nil, fmt.Errorf("there is no engine %q: choose auto, uring or portable", config.Engine)
 	case config.Connections < 0 || config.Connections > MaxConnections:
 		return nil, fmt.Errorf("the number of connections must be between 1 and %d", MaxConnections)
+	}
+	if config.Congestion != "" {
+		if err := export.CheckCongestion(config.Congestion); err != nil {
+			return nil, err
+		}
 	}
 	e := &engine{loop: driver.NewLoop()}
 	for i, endpoint := range config.Endpoints {

@@ -74,6 +74,9 @@ const (
 	// It reflects the ops that completed before it was submitted. A destination's
 	// time is made durable first, which can take as long as a Flush.
 	Stat
+	// Spread asks for Length connections, up to Info.MaxConnections. It has no
+	// completion: Health shows how many have come of it.
+	Spread
 )
 
 // Flags modify an Op.
@@ -197,9 +200,11 @@ type Info struct {
 	// CanOffload marks a file on a filesystem where Clone saves moving the data.
 	CanOffload bool
 
-	Engine      string        // "uring" or "portable"
-	Connections int           // that will be tried for; Health has those that are open
-	RoundTrip   time.Duration // the quickest exchange of the handshake
+	Engine      string // "uring" or "portable"
+	Connections int    // that will be tried for; Health has those that are open
+	// MaxConnections is what Spread may ask for, and 0 where the number is fixed.
+	MaxConnections int
+	RoundTrip      time.Duration // the quickest exchange of the handshake
 }
 
 // Health is the present condition of one side.
@@ -208,6 +213,12 @@ type Health struct {
 	// moved no byte in either direction. Only exports are ever quiet.
 	Quiet       time.Duration
 	Connections int
+	// Dead says that TCP has tried several times to deliver bytes, and heard nothing.
+	Dead bool
+	// RoundTrip is TCP's present one, and Loss the share of our packets that it has
+	// lately had to send again. Both are 0 for anything but TCP.
+	RoundTrip time.Duration
+	Loss      float64
 }
 
 // Engine runs operations. Wake may be called from any goroutine, even after

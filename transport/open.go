@@ -11,7 +11,7 @@ import (
 
 // opener chooses the driver for an endpoint. Nothing else knows the kinds.
 func opener(e Endpoint, config Config) driver.Opener {
-	client := &export.Client{Connections: config.Connections, Timeout: config.ConnectTimeout}
+	client := &export.Client{Connections: config.Connections, Timeout: config.ConnectTimeout, Congestion: config.Congestion}
 	asFile, asStream := &file.Endpoint{Path: e.Path()}, &stream.Endpoint{Path: e.Path()}
 	// What a path leads to is looked at on each Connect, and not before.
 	return func(g *driver.Generation) (driver.Driver, driver.Info, error) {

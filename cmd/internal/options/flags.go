@@ -40,12 +40,13 @@ type Tuning struct {
 	RequestSize requestSize `remember:"" placeholder:"SIZE" default:"1M" env:"NBDCPY_REQUEST_SIZE" help:"The longest request, a power of two (default ${default})."`
 	QueueSize   Size        `remember:"" placeholder:"SIZE" default:"256M" env:"NBDCPY_QUEUE_SIZE" help:"The most memory for data in flight (default ${default})."`
 	Rate        Rate        `remember:"" placeholder:"RATE" default:"0" env:"NBDCPY_RATE" help:"Cap the payload, in bytes a second; 0 is no cap."`
-	Timeout     period      `remember:"" placeholder:"TIME" default:"30s" env:"NBDCPY_TIMEOUT" help:"Reconnect to a server that owes a reply and moves no byte for this long (default ${default})."`
+	Timeout     period      `remember:"" placeholder:"TIME" default:"30s" env:"NBDCPY_TIMEOUT" help:"The longest wait for a server that owes a reply and shows no sign of life (default ${default})."`
 	GiveUpAfter patience    `remember:"" placeholder:"TIME" default:"never" env:"NBDCPY_GIVE_UP_AFTER" help:"Exit 75 after this long without progress (default ${default})."`
 	Retries     count       `remember:"" placeholder:"N" default:"5" env:"NBDCPY_RETRIES" help:"Retries of a request that a server answers with an error (default ${default})."`
 	Checkpoint  period      `remember:"" placeholder:"TIME" default:"500ms" env:"NBDCPY_CHECKPOINT" help:"The longest pause between flushes (default ${default})."`
 	JournalSync string      `remember:"" placeholder:"WHEN" enum:"checkpoint,always" default:"checkpoint" env:"NBDCPY_JOURNAL_SYNC" help:"Sync the journal at each checkpoint (default), or always."`
 	Engine      string      `remember:"" placeholder:"NAME" enum:"auto,uring,portable" default:"auto" env:"NBDCPY_ENGINE" help:"How I/O is done: auto (default), uring or portable."`
+	Congestion  string      `remember:"" placeholder:"NAME" default:"auto" env:"NBDCPY_CONGESTION" help:"TCP's congestion control (default auto: BBR for a distant server, where allowed)."`
 	Offload     string      `remember:"" placeholder:"WHEN" enum:"auto,always,never" default:"auto" env:"NBDCPY_OFFLOAD" help:"Let the filesystem copy between two files: auto (default), always or never."`
 	Sparse      sparseSize  `remember:"" short:"S" placeholder:"SIZE" default:"auto" env:"NBDCPY_SPARSE" help:"Detect runs of zeroes of this size; 0 turns detection off (default: 4K, or the destination's preferred block)."`
 	Threads     count       `remember:"" short:"T" placeholder:"N" default:"0" env:"NBDCPY_THREADS" help:"Use at most N CPUs; 0 is all."`
@@ -101,7 +102,7 @@ type Export struct {
 // Settings translates the flags for the transport and the scheduler. A job that
 // serves shares --queue-size between the copy and its clients.
 func (t *Tuning) Settings(serving bool) (transport.Config, scheduler.Tuning) {
-	queue := int64(t.QueueSize)
+	queue := fitContainer(int64(t.QueueSize))
 	tuning := scheduler.Tuning{
 		Requests:          int(t.Requests),
 		RequestSize:       min(int64(t.RequestSize), journal.BlockSize),
@@ -129,6 +130,9 @@ func (t *Tuning) Settings(serving bool) (transport.Config, scheduler.Tuning) {
 		Connections:    min(int(t.Connections), transport.MaxConnections),
 		BufferBytes:    int(min(max(queue/journal.BlockSize, 1)*journal.BlockSize, maxBufferBytes)),
 		ConnectTimeout: tuning.Timeout,
+	}
+	if t.Congestion != automatic {
+		config.Congestion = t.Congestion
 	}
 	if t.Synchronous {
 		config.Connections, tuning.Requests, tuning.InOrder = 1, 1, true

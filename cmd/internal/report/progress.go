@@ -104,8 +104,19 @@ func (r *Reporter) line(s *status.Status, now time.Time) {
 	}
 	p.nextLine, p.served = now.Add(p.lineGap), s.State == status.Serving && s.Percent == 100
 	level := max(zap.InfoLevel, r.log.Level()) // -p wins over -q
-	r.say(level, s.Headline()+", "+s.Speed(), zap.String("state", s.State), zap.Int64("confirmed_bytes", s.ConfirmedBytes),
+	r.say(level, s.Headline()+", "+s.Speed(now)+paths(s), zap.String("state", s.State), zap.Int64("confirmed_bytes", s.ConfirmedBytes),
 		zap.Int64("size_bytes", s.SizeBytes), zap.Int64("bytes_per_second", s.BytesPerSecond))
+}
+
+// paths describes the links, to follow the speed.
+func paths(s *status.Status) (words string) {
+	if path := s.Source.Path(); path != "" {
+		words += "; source " + path
+	}
+	if path := s.Destination.Path(); path != "" {
+		words += "; destination " + path
+	}
+	return words
 }
 
 func (r *Reporter) percentage(percent int) {
@@ -125,18 +136,20 @@ func (r *Reporter) eraseBar() {
 // bar returns one line that leaves the screen's last column free, so that it never wraps.
 func bar(s *status.Status, screen text.Screen) string {
 	room := screen.Columns - 1
-	words := s.Headline() + ", " + s.Speed()
+	// The reason for a wait may quote a server.
+	speed := text.Escape(s.Speed(time.Now()))
+	words := s.Headline() + ", " + speed
 	// The bar's width must not follow the words', or it would jitter.
 	columns := min(room-len("[] 99.9% of 1000 MiB confirmed, 1000 MiB/s, ETA 59m59s"), maxBarColumns)
-	if s.Streaming || columns < minBarColumns {
+	if s.Streaming || columns < minBarColumns || s.Waiting(time.Now()) != "" {
 		if len(words) > room && !s.Streaming {
-			words = fmt.Sprintf("%.1f%%, %s", s.WorkPercent(), s.Speed())
+			words = fmt.Sprintf("%.1f%%, %s", s.WorkPercent(), speed)
 		}
 		words, _ = text.Cut(words, room)
 		return words
 	}
 	filled := int(s.WorkPercent()) * columns / 100
-	words, _ = text.Cut(words, room-columns-len("[] "))
+	words, _ = text.Cut(words+paths(s), room-columns-len("[] "))
 	return "[" + screen.Paint(text.Green, strings.Repeat("#", filled)) +
 		screen.Paint(text.Faint, strings.Repeat(".", columns-filled)) + "] " + words
 }

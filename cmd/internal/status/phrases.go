@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"nbdcpy/cmd/internal/units"
+	"nbdcpy/transport"
 )
 
 func when(condition bool, s string) string {
@@ -49,8 +50,31 @@ func (s *Status) Headline() string {
 	return fmt.Sprintf("%.1f%% of %s confirmed", s.Percent, units.Bytes(s.SizeBytes))
 }
 
-// Speed gives the rate and the time left, or says that there is no link.
-func (s *Status) Speed() string {
+// Waiting says which sides are waited for, why and for how long, or returns "".
+func (s *Status) Waiting(now time.Time) string {
+	var waits []string
+	for i, side := range []*Side{&s.Source, &s.Destination} {
+		if side.LinkError != "" {
+			waits = append(waits, fmt.Sprintf("%s: %s, for %s", transport.Side(i), side.LinkError, units.Elapsed(now.Sub(side.LinkSince).Round(time.Second))))
+		}
+	}
+	return strings.ReplaceAll(strings.Join(waits, "; "), ".0s", "s")
+}
+
+// Path gives the round trip, loss and connections of a side that is across a link, or "".
+func (s *Side) Path() string {
+	const near = 0.002
+	if s.Link != "connected" || s.RoundTripSeconds < near {
+		return ""
+	}
+	return fmt.Sprintf("%.0f ms, %.1f%% loss, %s", 1000*s.RoundTripSeconds, 100*s.Loss, units.Count(s.Connections, "connection"))
+}
+
+// Speed gives the rate and the time left, or says what is waited for.
+func (s *Status) Speed(now time.Time) string {
+	if waiting := s.Waiting(now); waiting != "" {
+		return "waiting for the " + waiting
+	}
 	if s.State == Reconnecting {
 		return "waiting for a link"
 	}

@@ -1,6 +1,7 @@
 package status
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 	"time"
@@ -73,7 +74,7 @@ func (s *Status) Render(screen text.Screen, now time.Time) string {
 		p.row("Checking", s.Headline())
 	}
 	if live := s.Live; live != nil {
-		p.row("Speed", join(s.Speed(), when(live.RateCap > 0, "capped at "+units.Bytes(live.RateCap)+"/s")))
+		p.row("Speed", join(s.Speed(now), when(live.RateCap > 0, "capped at "+units.Bytes(live.RateCap)+"/s")))
 		p.row("Limited by", when(s.State != Serving || s.BytesPerSecond > 0, bottlenecks[live.Bottleneck]))
 		p.row("Export", live.Listen)
 		p.row("", when(live.Listen != "", join(units.Count(int64(live.Clients), "client"),
@@ -125,7 +126,7 @@ func (p *page) side(label string, side Side, now time.Time) {
 	p.row("", join(link,
 		when(side.Offset > 0, fmt.Sprintf("from byte %d", side.Offset)),
 		side.Engine,
-		when(side.Link == "connected" && side.Connections > 0, units.Count(side.Connections, "connection")),
+		cmp.Or(side.Path(), when(side.Link == "connected" && side.Connections > 0, units.Count(side.Connections, "connection"))),
 		when(side.Reconnects > 0, units.Count(side.Reconnects, "reconnect"))))
 }
 

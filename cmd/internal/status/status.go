@@ -68,13 +68,16 @@ type Status struct {
 
 // Side is the source or the destination.
 type Side struct {
-	URI         string    `json:"uri"`
-	Offset      int64     `json:"offset"`
-	Engine      string    `json:"engine"`
-	Connections int64     `json:"connections"`
-	Reconnects  int64     `json:"reconnects"`
-	Link        string    `json:"link,omitempty"`
-	LinkSince   time.Time `json:"link_since,omitzero"`
+	URI              string    `json:"uri"`
+	Offset           int64     `json:"offset"`
+	Engine           string    `json:"engine"`
+	Connections      int64     `json:"connections"`
+	Reconnects       int64     `json:"reconnects"`
+	Link             string    `json:"link,omitempty"`
+	LinkSince        time.Time `json:"link_since,omitzero"`
+	LinkError        string    `json:"link_error,omitempty"`
+	RoundTripSeconds float64   `json:"round_trip_seconds,omitempty"`
+	Loss             float64   `json:"loss,omitempty"`
 }
 
 // Live is what only the job's process knows.
@@ -194,7 +197,9 @@ func (s *Snapshot) running(process *Process) {
 		s.State, s.Next = Serving, text.Command("stop", "--journal", s.Journal)
 	}
 	for i, side := range []*Side{&s.Source, &s.Destination} {
-		side.Link, side.LinkSince = p.Sides[i].State, p.Sides[i].Since
+		link := &p.Sides[i]
+		side.Link, side.LinkSince, side.LinkError = link.State, link.Since, link.Reason
+		side.RoundTripSeconds, side.Loss = link.RoundTrip.Seconds(), link.Loss
 		if side.Link == "connecting" || side.Link == Reconnecting {
 			s.State = Reconnecting
 		}

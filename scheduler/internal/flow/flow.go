@@ -1,9 +1,11 @@
-// Package flow says how much one side has in flight, in what sizes, and how often
-// it is flushed. Every tuning constant is here, with its reason.
+// Package flow says how much one side has in flight, in what sizes, on how many
+// connections, and how often it is flushed. Every tuning constant is here, with
+// its reason.
 package flow
 
 import (
 	"cmp"
+	"math/bits"
 	"time"
 
 	"nbdcpy/scheduler/internal/block"
@@ -19,22 +21,51 @@ type Settings struct {
 	Checkpoint  time.Duration
 }
 
-// Flow is one side's flow control.
+// Flow is one side's flow control. It counts bytes.
 type Flow struct {
-	window
 	// Gentle keeps hardly any queue, so that clients' requests do not wait in one.
 	Gentle bool
 	// BlockSize is 0 in a plan without blocks.
 	BlockSize int64
 
-	turn       *turn.Turn
-	link       *link.Link
-	settings   Settings
+	turn     *turn.Turn
+	link     *link.Link
+	settings Settings
+	window
+	connections
+	zeroes
+	pending    bool  // a change in the number of connections
 	replyBytes int64 // of the outstanding reads, up to blockingBytes each
-	zeroBlocks int64 // in one request
 }
 
 const (
+	// A server from farRoundTrip away is across a link. A nearer one is limited by
+	// CPUs and disks, takes whole blocks best, and needs nearBlocks to keep them busy.
+	farRoundTrip = 2 * time.Millisecond
+	nearBlocks   = 4
+	// One that answers within localLatency shares our CPUs.
+	localLatency = time.Millisecond
+	// Within quickLatency, more than quickBlocks would only take memory.
+	quickLatency = 5 * time.Millisecond
+	quickBlocks  = 8
+
+	// The window is the product of rate and latency, times a gain. The usual one
+	// keeps sockets fed while TCP doubles its rate, or waits to resend a packet. Until
+	// anything has queued, only the window is in the way, so it opens faster. And
+	// what waits in a queue delays a flush, and is lost with the link.
+	usualGain, openingGain, flakyGain, gentleGain, probingGain = 3, 8, 1.6, 1.5, 0.5
+	// A link that loses more than this share of its packets needs the usual gain in any case.
+	lossy = 0.0005
+	// jitter is allowed for in the latency, since hosts do not run at once what is ready.
+	jitter = 4 * time.Millisecond
+
+	// Small requests let blocks finish in order, and lose little at a cut. Image
+	// formats take less than a cluster badly, so writes stay as large as the usual one.
+	leastRead  = 16 << 10
+	leastWrite = 64 << 10
+	// Requests are long enough that the time which a server takes for any is a small part.
+	serviceShare = 4
+
 	autoRequests = 256 // on each connection
 
 	// After oneAtATime setbacks a link carries one block at a time. After more, it
@@ -44,13 +75,8 @@ const (
 	cautiousRequests = 4
 	// A link that lives for less than shortLife is flaky.
 	shortLife = 10 * time.Second
-
-	// A request for zeroes is kept short enough not to hold up a checkpoint.
-	firstZeroBlocks = 64
-	MaxZeroBlocks   = 1024
-	slowZero        = 2 * time.Second
-	quickZero       = 500 * time.Millisecond
-	minZeroSlots    = 16
+	// On a flaky link, a second slowBlock in flight adds little but what the next cut will lose.
+	slowBlock = 50 * time.Millisecond
 
 	// The filesystem copies up to CloneSlots runs of CloneBlocks at once.
 	CloneBlocks = 1024
@@ -58,6 +84,8 @@ const (
 	// SpareSlots may wait for the journal or a retry without narrowing the window,
 	// and as many buffers are kept for clients.
 	SpareSlots = 8
+	// A block weighs at least a 1/SparsestBlock of its size, since it takes a whole buffer.
+	SparsestBlock = 4
 
 	// claimSeconds of work make a batch of claims.
 	claimSeconds  = 0.1
@@ -66,49 +94,118 @@ const (
 
 // New returns the flow control of a link.
 func New(t *turn.Turn, l *link.Link, settings Settings) Flow {
-	return Flow{turn: t, link: l, settings: settings, zeroBlocks: firstZeroBlocks}
+	return Flow{turn: t, link: l, settings: settings, zeroes: zeroes{zeroBlocks: firstZeroBlocks}}
 }
 
+func (f *Flow) far() bool { return f.link.Info.RoundTrip >= farRoundTrip }
+
 func (f *Flow) flaky() bool {
-	return f.link.Life > 0 && max(f.link.Life, f.turn.Now.Sub(f.link.Since)) < shortLife
+	return f.link.Life > 0 && max(f.link.Life, f.turn.Now.Sub(f.link.Since)) < max(shortLife, 100*f.link.Info.RoundTrip)
 }
 
 func (f *Flow) cautious() bool { return f.link.Setbacks > oneAtATime }
 
-// Window returns how many blocks may be in flight now.
-func (f *Flow) Window() int {
-	// Where a block takes far longer than a round trip, a second in flight adds
-	// little but what the next cut will lose.
-	l := f.link
-	if l.Setbacks >= oneAtATime || f.flaky() && f.least > max(10*l.Info.RoundTrip, slowBlock) {
-		return 1
-	}
-	return f.limit(f.turn.Now, l.Info.RoundTrip, f.Gentle || l.Side == transport.Destination && f.flaky())
+func (f *Flow) product() float64 {
+	return f.rate() * (f.least + min(2*f.least, jitter)).Seconds()
 }
 
-// HasRoom reports whether another block may enter.
-func (f *Flow) HasRoom() bool { return f.link.Ready() && f.Busy < f.Window() }
+// Window returns how many bytes may be in flight now.
+func (f *Flow) Window() int64 {
+	l, gain, floor := f.link, float64(usualGain), nearBlocks*f.BlockSize
+	if f.far() {
+		floor = 4 * f.leastRequest()
+	}
+	switch {
+	case f.rate() == 0, !f.far() && f.flaky() && f.least > slowBlock:
+		return f.BlockSize
+	case f.probing(f.turn.Now):
+		gain, floor = probingGain, 1
+	case f.Gentle:
+		gain, floor = gentleGain, floor/2
+	case l.Side == transport.Destination && f.flaky() && l.Health.Loss < lossy:
+		gain, floor = flakyGain, floor/2
+	case f.local():
+		gain = 0
+	case !f.queued && f.far():
+		gain, floor = openingGain, f.BlockSize
+	}
+	window := max(int64(gain*f.product()), floor)
+	if !f.far() && f.least < quickLatency {
+		window = min(window, quickBlocks*f.BlockSize)
+	}
+	if f.joining() && f.open() < f.proven && f.far() {
+		// What the first connection took on would hold up its blocks long after the others had come.
+		window = max(window*int64(f.open())/int64(f.proven), min(window, f.BlockSize))
+	}
+	if l.Setbacks >= oneAtATime {
+		return min(window, f.BlockSize)
+	}
+	return window
+}
 
-// MayIssue reports whether another request may go to the engine.
-func (f *Flow) MayIssue(kind transport.Kind, length int64, urgent bool) bool {
+func (f *Flow) local() bool { return 0 < f.least && f.least < localLatency }
+
+func (f *Flow) leastRequest() int64 {
+	if f.link.Side == transport.Source {
+		return min(leastRead, f.BlockSize)
+	}
+	return min(leastWrite, f.BlockSize)
+}
+
+// requestSize is what one connection carries in half a round trip, as a power of two.
+func (f *Flow) requestSize() int64 {
+	if !f.far() {
+		return f.BlockSize
+	}
+	if f.probing(f.turn.Now) {
+		return f.leastRequest() // its own time on the wire is not the server's
+	}
+	roundTrip := f.link.Info.RoundTrip
+	size := int64(f.rate() / float64(f.open()) * max(roundTrip/2, serviceShare*(f.least-roundTrip)).Seconds())
+	if share := f.Window() / int64(f.open()); share > blockingBytes && f.sparing() {
+		size = max(size, 2*share-1)
+	}
+	return min(max(int64(1)<<bits.Len64(uint64(size))/2, f.leastRequest()), f.BlockSize)
+}
+
+// MayIssue reports whether another request may go to the engine. One with a weight needs room in the window.
+func (f *Flow) MayIssue(kind transport.Kind, length, weight int64, urgent bool) bool {
 	l := f.link
-	limit := max(l.Health.Connections, 1) * cmp.Or(f.settings.Requests, autoRequests)
+	limit := f.open() * cmp.Or(f.settings.Requests, autoRequests)
 	if l.Ready() && f.cautious() {
 		limit = min(limit, cautiousRequests)
 	}
-	return l.Outstanding < limit && (urgent || !f.wouldShare(replyWeight(kind, length)))
+	return l.Outstanding < limit && (weight == 0 || f.InFlight < f.Window()) && (urgent || !f.wouldShare(kind, length))
 }
 
-// Longest returns how much one Read or Write should carry.
+// Longest returns how much one Read or Write should carry, if the server takes limit.
 func (f *Flow) Longest(kind transport.Kind, limit int64) int64 {
-	limit = min(limit, cmp.Or(f.settings.RequestSize, limit))
-	if kind == transport.Write && f.local() {
+	if limit = min(limit, cmp.Or(f.settings.RequestSize, limit)); f.BlockSize == 0 {
+		return limit
+	}
+	if limit = min(limit, f.requestSize()); kind == transport.Write && f.local() {
 		limit = min(limit, cmp.Or(f.link.Info.LocalWrite, limit))
 	}
-	if f.cautious() && f.BlockSize > 0 {
+	if f.cautious() {
 		limit = min(limit, max(f.BlockSize>>(3*(f.link.Setbacks-oneAtATime)), block.PageSize))
 	}
 	return limit
+}
+
+// Sent counts a request that goes to the engine, and gives it its place in the window.
+func (f *Flow) Sent(kind transport.Kind, length, weight int64) Ticket {
+	if f.replyBytes += replyBytes(kind, length); weight == 0 {
+		return Ticket{}
+	}
+	return f.enter(f.turn.Now, weight)
+}
+
+// Ended counts one that has succeeded, failed or been lost.
+func (f *Flow) Ended(kind transport.Kind, length int64, t Ticket, succeeded bool) {
+	f.replyBytes, f.InFlight = f.replyBytes-replyBytes(kind, length), f.InFlight-t.weight
+	if succeeded && t.weight > 0 {
+		f.deliver(f.turn.Now, t, kind != transport.Zero)
+	}
 }
 
 // WantsFUA reports whether writes are to carry FUA.
@@ -125,65 +222,11 @@ func (f *Flow) Pause() time.Duration {
 	case f.link.Setbacks > 0:
 		return 0
 	}
-	return min(longest, age/2, max(age, f.link.Life)/64)
+	// A flush takes a round trip or more, which is a pause in itself.
+	return max(min(longest, age/2, max(age, f.link.Life)/64-f.link.Info.RoundTrip), 0)
 }
 
 // ClaimBatch is how many blocks to claim at once for a destination that is fed by source.
 func (f *Flow) ClaimBatch(source *Flow) int64 {
-	return int64(max(minClaimBatch, source.Window(), int(f.rate()*claimSeconds)))
-}
-
-// Zeroes returns how many runs of zeroes may be in flight, and of how many blocks.
-func (f *Flow) Zeroes() (slots int, blocks int64) {
-	if f.link.Setbacks >= oneAtATime {
-		return 1, f.zeroBlocks
-	}
-	return max(minZeroSlots, f.Window()), f.zeroBlocks
-}
-
-// Zeroed takes in how long a request for a run of zeroes took.
-func (f *Flow) Zeroed(blocks int64, latency time.Duration) {
-	if latency > slowZero {
-		f.zeroBlocks = max(min(f.zeroBlocks, blocks/2), 1)
-	} else if latency < quickZero && blocks == f.zeroBlocks {
-		f.zeroBlocks = min(2*blocks, MaxZeroBlocks)
-	}
-}
-
-// ZeroTimedOut makes runs of zeroes shorter.
-func (f *Flow) ZeroTimedOut() { f.zeroBlocks = max(f.zeroBlocks/8, 1) }
-
-// The care for nbdkit's abort, which nbd/bugs.go describes: each large read gets a
-// connection of its own, unless the link needs more in flight than that allows.
-const (
-	minSparingConnections = 8
-	maxSparingRoundTrip   = 60 * time.Millisecond
-	// blockingBytes is a reply that does not fit in a socket's buffer.
-	blockingBytes = 128 << 10
-)
-
-func replyWeight(kind transport.Kind, length int64) int64 {
-	if kind != transport.Read {
-		return 0
-	}
-	return min(length, blockingBytes)
-}
-
-// Sent counts a request that goes to the engine.
-func (f *Flow) Sent(kind transport.Kind, length int64) { f.replyBytes += replyWeight(kind, length) }
-
-// Ended counts one that was answered or lost.
-func (f *Flow) Ended(kind transport.Kind, length int64) { f.replyBytes -= replyWeight(kind, length) }
-
-func (f *Flow) wouldShare(weight int64) bool {
-	l := f.link
-	if weight == 0 || l.Side != transport.Source || f.settings.Requests != 0 || l.Info.RoundTrip > maxSparingRoundTrip {
-		return false
-	}
-	planned := l.Health.Connections
-	if !f.turn.Reached(l.Since.Add(10*l.Info.RoundTrip + turn.Idle)) {
-		planned = l.Info.Connections // the others may yet join
-	}
-	return planned >= minSparingConnections && f.product() < 0.7*float64(planned) &&
-		f.replyBytes+weight > int64(max(l.Health.Connections, 1))*blockingBytes
+	return max(minClaimBatch, max(source.Window(), int64(f.rate()*claimSeconds))/f.BlockSize)
 }

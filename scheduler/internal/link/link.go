@@ -147,8 +147,8 @@ func (l *Link) stuck(idle bool) bool {
 	case l.state != ready:
 		l.stuckSince = cmp.Or(l.stuckSince, l.turn.Now)
 		return l.turn.Reached(l.stuckSince.Add(l.GiveUpAfter))
-	case l.Health.Quiet >= l.GiveUpAfter:
-		l.Trouble(fmt.Errorf("no byte has moved for %s", l.Health.Quiet.Round(time.Millisecond)))
+	case l.Silence() >= l.GiveUpAfter:
+		l.Trouble(fmt.Errorf("no answer for %s", l.Silence().Round(time.Millisecond)))
 		return true
 	case idle || l.turn.Now.Sub(l.Since) >= l.GiveUpAfter:
 		l.Excuse() // a link that has stayed up is not the trouble
@@ -218,7 +218,7 @@ func (l *Link) Lost(cause error) (violated bool) {
 		cause = cmp.Or(l.dropCause, cause)
 	}
 	l.leaveReady()
-	l.state, l.dropCause, l.Outstanding, l.owed = down, nil, 0, [kinds]int{}
+	l.state, l.dropCause, l.silence = down, nil, silence{extra: l.extra}
 	if !l.Needed {
 		return false
 	}
@@ -249,17 +249,24 @@ func (l *Link) backOff(cause error) {
 	l.retryAt = l.turn.Now.Add(pause/2 + time.Duration(l.random.Int64N(int64(pause/2)+1)))
 }
 
-// Condition is the link's state in the words of scheduler.SideProgress.
-func (l *Link) Condition() string {
-	switch {
-	case !l.Needed:
-		return "unused"
-	case l.state == ready && l.Health.Quiet > min(l.Timeout/2, 5*time.Second):
-		return "stalled"
-	case l.state == ready:
-		return "connected"
-	case l.Met:
-		return "reconnecting"
+// stallAfter is the silence from which a link is shown as stalled.
+const stallAfter = 5 * time.Second
+
+// Condition is the link's state in the words of scheduler.SideProgress, with its
+// start and, if the side is waited for, the reason.
+func (l *Link) Condition() (state string, since time.Time, reason string) {
+	if reason = "no answer"; l.state != ready && l.interrupted && l.Cause != nil {
+		reason = l.Cause.Error()
 	}
-	return "connecting"
+	switch silence := l.Silence(); {
+	case !l.Needed:
+		return "unused", l.Since, ""
+	case l.state == ready && silence > min(l.Timeout/2, stallAfter):
+		return "stalled", l.turn.Now.Add(-silence), reason
+	case l.state == ready:
+		return "connected", l.Since, ""
+	case l.Met:
+		return "reconnecting", l.Since, reason
+	}
+	return "connecting", l.Since, reason
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"nbdcpy/journal"
+	"nbdcpy/scheduler/internal/flow"
 	"nbdcpy/scheduler/internal/turn"
 	"nbdcpy/transport"
 )
@@ -18,6 +19,8 @@ type Request struct {
 	Flags  transport.Flags
 	Bytes  journal.Span
 	Capped bool // it counts against --rate
+	Ticket flow.Ticket
+	extra  int64
 
 	Tries  int
 	Errno  syscall.Errno // of its last try
@@ -34,6 +37,17 @@ func (r *Request) Changes() bool {
 	return r.Kind == transport.Write || r.Kind == transport.Zero || r.Kind == transport.Clone
 }
 
+// Weight is what the request counts for in its side's window: nothing unless it is background work on a block.
+func (r *Request) Weight() int64 {
+	switch {
+	case r.Slot.Task != Block || r.Slot.Urgent:
+		return 0
+	case r.Kind == transport.Zero:
+		return r.extra
+	}
+	return r.Bytes.Len() + r.extra
+}
+
 // Queue is what waits for one side.
 type Queue struct {
 	// Waiting are slots without requests, which need room in the window or leave to write.
@@ -44,12 +58,26 @@ type Queue struct {
 	delayed        []*Request // to be retried
 }
 
-// Stalled counts the requests that wait for a retry or a verdict.
-func (q *Queue) Stalled() int { return len(q.delayed) + len(q.Suspects) }
+// Queued is the weight of the requests that wait to be issued.
+func (q *Queue) Queued() (weight int64) {
+	for _, r := range q.normal {
+		weight += r.Weight()
+	}
+	return weight
+}
+
+// WaitingWeight is that of the slots that are Waiting.
+func (q *Queue) WaitingWeight() (weight int64) {
+	for _, s := range q.Waiting {
+		weight += s.Weight
+	}
+	return weight
+}
 
 // Enqueue adds a request to a slot, and queues it.
 func (t *Table) Enqueue(s *Slot, kind transport.Kind, bytes journal.Span) *Request {
 	r := t.newRequest(s, kind, bytes)
+	r.extra, s.Extra = s.Extra, 0
 	t.Push(r)
 	return r
 }

@@ -3,6 +3,7 @@
 package table
 
 import (
+	"math/bits"
 	"slices"
 	"syscall"
 
@@ -28,7 +29,8 @@ const (
 	Flush
 	Query
 	Witness
-	Probe
+	Probe // tells an unreadable range from a failing side
+	Ping  // tells a slow server from a dead one
 	Stat
 	Setup // one of Plan.Chores, at an offset on the disk and not in the copied range
 	tasks
@@ -70,7 +72,9 @@ type Slot struct {
 
 	Blocks, Bytes journal.Span
 	block.Buffer
-	Ticket flow.Ticket
+	// Weight is what the block counts for in a window, and Extra the part of it that
+	// is no data, which its next request carries.
+	Weight, Extra int64
 
 	Data    block.Mask // where the source may hold data
 	Unread  bool       // it needed no read, so its writes are what counts against --rate
@@ -101,6 +105,14 @@ type BadRange struct {
 
 // HoldsBlocks reports whether the slot has taken blocks from the plan.
 func (s *Slot) HoldsBlocks() bool { return s.Task <= Clone }
+
+// Weigh sets Weight and Extra for the requests that move this much of a block.
+func (s *Slot) Weigh(data block.Mask) {
+	size := int64(len(s.Memory))
+	bytes := int64(bits.OnesCount64(uint64(data))) * size / block.MaskBits
+	s.Weight = max(bytes, size/flow.SparsestBlock)
+	s.Extra = s.Weight - bytes
+}
 
 // Idle reports whether it has no requests.
 func (s *Slot) Idle() bool { return s.pending == 0 }

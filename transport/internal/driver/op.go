@@ -23,6 +23,7 @@ const (
 	Drop
 	Release
 	Stat
+	Spread
 )
 
 // Flags is transport.Flags.
@@ -99,13 +100,17 @@ type Info struct {
 	MinBlock, PreferredBlock, MaxRequest, MaxSpan, MaxZero, LocalWrite int64
 	ReadOnly, CanFlush, CanFUA, CanZero, CanExtents, CanOffload        bool
 
-	Engine      string
-	Connections int
-	RoundTrip   time.Duration
+	Engine         string
+	Connections    int
+	MaxConnections int
+	RoundTrip      time.Duration
 }
 
 // Health is transport.Health.
 type Health struct {
 	Quiet       time.Duration
 	Connections int
+	Dead        bool
+	RoundTrip   time.Duration
+	Loss        float64
 }

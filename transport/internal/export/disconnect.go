@@ -25,7 +25,6 @@ func (x *export) Linger(cause error) bool {
 		return false
 	}
 	x.disconnect = &softDisconnect{cause, x.gen.Loop.Clock + disconnectTimeout}
-	x.wanted = 1
 	for _, l := range x.links {
 		l.stageGoodbye()
 	}

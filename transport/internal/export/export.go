@@ -15,14 +15,18 @@ import (
 // export is one generation of links to an NBD server, which fall together.
 type export struct {
 	gen     *driver.Generation
+	client  *Client
 	target  target
 	offered nbd.Export // on the first link
 	id      string
 
-	links   []*link
-	wanted  int // links, counting the first; falls to 1 as the others are dialled
-	flushes driver.Pool[flush]
-	polite  bool // it was released while idle, with a goodbye
+	links           []*link
+	wanted, joining int     // links
+	started         bool    // the further links have been set going
+	redial          *redial // nil unless some were dialled with the first
+	pulse           pulse
+	flushes         driver.Pool[flush]
+	polite          bool // it was released while idle, with a goodbye
 
 	fragments    fragmentation
 	shuttingDown bool            // the server has answered ESHUTDOWN
@@ -48,6 +52,12 @@ func (f *flush) note(err error) error {
 }
 
 func (x *export) Start(op driver.Op) {
+	if op.Kind == driver.Spread {
+		if x.startJoining(); x.offered.CanMultiConn {
+			x.spread(int(min(max(op.Length, 1), driver.MaxConnections)))
+		}
+		return
+	}
 	p, err := x.translate(&op)
 	switch {
 	case err != nil, op.Kind == driver.Lock, op.Kind != driver.Flush && p.Length == 0:
@@ -141,7 +151,7 @@ func (x *export) idle() bool {
 
 func (x *export) leastLoaded() *link {
 	best := x.links[0]
-	for _, l := range x.links[1:] {
+	for _, l := range x.inUse()[1:] {
 		if l.load < best.load {
 			best = l
 		}
@@ -172,9 +182,8 @@ func (x *export) Push() (owed bool) {
 	if x.disconnect != nil {
 		return x.pushDisconnect()
 	}
-	for ; x.wanted > 1; x.wanted-- {
-		x.join()
-	}
+	x.startJoining()
+	x.shed()
 	for _, l := range x.links {
 		if l.owed > 0 {
 			owed = true
@@ -185,11 +194,14 @@ func (x *export) Push() (owed bool) {
 		}
 		l.push()
 	}
+	if owed {
+		x.pulse.take(x.gen.Loop.Clock, x.links)
+	}
 	return owed
 }
 
 func (x *export) Health() driver.Health {
-	h := driver.Health{Connections: len(x.links)}
+	h := driver.Health{Connections: len(x.inUse()), Dead: x.pulse.dead() && !x.idle(), RoundTrip: x.pulse.roundTrip, Loss: x.pulse.loss()}
 	for _, l := range x.links {
 		h.Quiet = max(h.Quiet, l.quiet())
 	}
@@ -207,6 +219,9 @@ func (x *export) Interrupt(released bool) {
 }
 
 func (x *export) Close(cause error) error {
+	if x.redial != nil {
+		x.redial.discard()
+	}
 	for _, l := range x.links {
 		l.wire.close()
 	}

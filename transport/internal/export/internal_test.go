@@ -4,7 +4,6 @@ import (
 	"testing"
 	"time"
 
-	"nbdcpy/nbd"
 	"nbdcpy/transport/internal/driver"
 )
 
@@ -17,20 +16,25 @@ func FirstPortableConn(d driver.Driver) Conn {
 	return d.(*export).links[0].wire.(*portableWire).socket.Conn
 }
 
-func TestConnectionsFollowTheRoundTripAndTheServersWord(t *testing.T) {
-	for _, c := range []struct {
-		source           bool
-		configured, want int
-		export           nbd.Export
+func TestDoubtBecomesDeathOnlyIfNothingIsHeardForTwoRetransmissionTimes(t *testing.T) {
+	const ms = time.Millisecond
+	for name, c := range map[string]struct {
+		heard func(now time.Duration) time.Duration
+		dead  bool
 	}{
-		{true, 0, nearSourceConnections, nbd.Export{CanMultiConn: true}},
-		{false, 0, nearDestinationConnections, nbd.Export{CanMultiConn: true, RoundTrip: nearRoundTrip / 2}},
-		{false, 0, farConnections, nbd.Export{CanMultiConn: true, RoundTrip: time.Second}},
-		{false, 7, 7, nbd.Export{CanMultiConn: true}},
-		{false, 7, 1, nbd.Export{RoundTrip: time.Second}},
+		"silent": {func(now time.Duration) time.Duration { return now }, true},
+		"lossy":  {func(now time.Duration) time.Duration { return now % (500 * ms) }, false},
 	} {
-		if got := connectionsWanted(c.configured, c.source, c.export); got != c.want {
-			t.Errorf("%+v: got %d", c, got)
+		var d doubt
+		died := false
+		for now := 1000 * ms; now < 9000*ms; now += 100 * ms {
+			d.update(now, true, c.heard(now), 300*ms)
+			if died = died || d.dead; died && now <= 1600*ms {
+				t.Fatalf("%s: dead at %v", name, now)
+			}
+		}
+		if died != c.dead {
+			t.Errorf("%s: dead: %v", name, died)
 		}
 	}
 }

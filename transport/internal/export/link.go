@@ -66,12 +66,14 @@ type link struct {
 	direct, staging    []byte
 	listening          bool
 	hungUp             bool // the server has hung up during a soft disconnect
+	shed               bool // it has left the export, and closes when its receive returns
 
 	owed, load       int64 // unfinished requests, and their cost
 	reads, readBytes int64 // of those
 	// changes counts answered writes, and flushed those that a flush has covered.
 	changes, flushed int64
 	watch            watch
+	tcp              tcpState // as the pulse last found it
 }
 
 func newLink(x *export, s *session) (*link, error) {

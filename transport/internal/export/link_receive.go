@@ -10,7 +10,7 @@ const (
 	// from there. Where large payloads are due, only a little of it is offered.
 	stagingBytes      = 128 << 10
 	shortStagingBytes = 512
-	largeReadBytes    = 32 << 10
+	largeReadBytes    = 16 << 10
 )
 
 func (l *link) listen() {
@@ -23,6 +23,10 @@ func (l *link) listen() {
 }
 
 func (l *link) received() {
+	if l.shed {
+		l.wire.close()
+		return
+	}
 	if l.failed(&l.receiving) {
 		return
 	}

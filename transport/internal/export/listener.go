@@ -21,13 +21,13 @@ const (
 	maxSocketPath       = 107
 )
 
-var keepAlive = net.KeepAliveConfig{Enable: true, Idle: 15 * time.Second, Interval: 15 * time.Second, Count: 8}
-
 // Listener is the Server that listens on a TCP or Unix socket.
 type Listener struct {
 	Network, Address string
 	Name             string // for messages
 	resolved         bool
+	// unacknowledged, if set, ends a connection whose packets are so for this long, until its handshake is over.
+	unacknowledged time.Duration
 }
 
 func (l *Listener) String() string                           { return l.Name }
@@ -35,7 +35,7 @@ func (*Listener) Abort(_ context.Context, cause error) error { return cause }
 func (*Listener) Close(cause error, _ bool) error            { return cause }
 
 func (l *Listener) Dial(ctx context.Context, timeout time.Duration) (Conn, string, error) {
-	dialer := net.Dialer{Timeout: timeout, KeepAliveConfig: keepAlive, Control: tuneSocket}
+	dialer := net.Dialer{Timeout: timeout, KeepAliveConfig: keepAlive, Control: l.tuneSocket}
 	address, peer := l.Address, "socket:"+l.Address
 	if l.Network == "unix" && !strings.HasPrefix(address, "@") {
 		fd, err := unix.Open(address, unix.O_PATH|unix.O_CLOEXEC, 0)
@@ -68,11 +68,12 @@ func (l *Listener) Dial(ctx context.Context, timeout time.Duration) (Conn, strin
 }
 
 // tuneSocket prepares a socket before it connects. Package net sets NODELAY.
-func tuneSocket(network, _ string, raw syscall.RawConn) error {
+func (l *Listener) tuneSocket(network, _ string, raw syscall.RawConn) error {
 	var failed error
 	err := raw.Control(func(fd uintptr) {
 		if network != "unix" {
 			failed = setAbortive(int(fd), true)
+			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(l.unacknowledged.Milliseconds()))
 		} else if unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, unixSendBufferBytes) != nil {
 			_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUF, unixSendBufferBytes) // as far as allowed
 		}

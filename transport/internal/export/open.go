@@ -1,7 +1,6 @@
 package export
 
 import (
-	"context"
 	"errors"
 	"os"
 	"time"
@@ -11,29 +10,29 @@ import (
 )
 
 const (
-	// Without Client.Connections, a server from nearRoundTrip away gets
-	// farConnections, since Linux by default keeps at most 4 MiB in flight on each.
-	// A nearer source gets enough for each read to have one to itself.
-	nearRoundTrip              = 2 * time.Millisecond
-	nearSourceConnections      = 8
-	nearDestinationConnections = 1
-	farConnections             = 16
-
+	// A server from farRoundTrip away gets BBR, and its connections are dialled together.
+	farRoundTrip    = 2 * time.Millisecond
 	localWriteBytes = 256 << 10
-
-	// joinTimeout bounds the dial and handshake of each further connection.
-	joinTimeout = 5 * time.Second
 	// maxTimeout is where the doubling of Client.Timeout stops.
 	maxTimeout = time.Hour
+	// Coming back, a dial or handshake whose packets go unacknowledged for this long,
+	// or ten round trips, starts afresh, since TCP would try ever more seldom.
+	redialTimeout = 3 * time.Second
 )
 
 // Client opens a side's exports, and keeps what one generation learns for the next.
 type Client struct {
-	Connections int           // wanted; zero chooses by the round trip
+	Connections int           // wanted; zero leaves it to Spread
 	Timeout     time.Duration // the silence allowed in the next handshake; zero is no limit
+	Congestion  string
 
-	served bool // a handshake has succeeded
-	wantDF bool // reads are to carry DF, where the server offers it
+	served    bool // a handshake has succeeded
+	wantDF    bool // reads are to carry DF, where the server offers it
+	compact   bool // the server has declined extended headers
+	roundTrip time.Duration
+	// The last attempt ended with this many connections to this TCP address.
+	spread  int
+	reached string
 }
 
 // OpenURI is Open for the server at a URI.
@@ -47,18 +46,43 @@ func (c *Client) OpenURI(g *driver.Generation, uri nbd.URI) (driver.Driver, driv
 	}
 	network, address := uri.Address()
 	server := &Listener{Network: network, Address: address, Name: driver.Printable(address)}
-	return c.Open(g, server, nbd.Options{Export: uri.Export, TLS: config})
+	if c.served {
+		server.unacknowledged = max(redialTimeout, 10*c.roundTrip)
+	}
+	options := nbd.Options{Export: uri.Export, TLS: config}
+	var others *redial
+	if c.spread > 1 && c.reached != "" && c.roundTrip >= farRoundTrip {
+		same := *server
+		same.Address, same.resolved = c.reached, true
+		others = c.target(g, &same, options).redial(g.Ctx, c.spread-1, c.roundTrip)
+	}
+	opened, info, err := c.open(g, server, options, others)
+	if c.reached = ""; err == nil && server.resolved {
+		c.reached = server.Address
+	}
+	return opened, info, err
 }
 
 // Open makes the first connection to server, which it takes over. The options
 // that follow from the side are its own to fill in.
 func (c *Client) Open(g *driver.Generation, server Server, options nbd.Options) (driver.Driver, driver.Info, error) {
-	options.Allocation, options.Bitmap, options.Writing = true, g.Side.Bitmap, g.Side.Writable
-	x := &export{gen: g, target: target{server, options, c.Timeout}}
+	return c.open(g, server, options, nil)
+}
+
+func (c *Client) target(g *driver.Generation, server Server, options nbd.Options) target {
+	options.Allocation, options.Bitmap, options.Writing, options.Compact = true, g.Side.Bitmap, g.Side.Writable, c.compact
+	return target{server, options, c.Timeout, c.Congestion}
+}
+
+func (c *Client) open(g *driver.Generation, server Server, options nbd.Options, others *redial) (driver.Driver, driver.Info, error) {
+	x := &export{gen: g, client: c, target: c.target(g, server, options), redial: others, wanted: 1}
 	var first *link
 	s, err := x.target.connect(g.Ctx)
 	if err == nil {
 		first, err = newLink(x, s)
+	}
+	if others != nil && (err != nil || !s.export.CanMultiConn) {
+		others.discard()
 	}
 	if err != nil {
 		if errors.Is(err, os.ErrDeadlineExceeded) && c.Timeout < maxTimeout {
@@ -66,30 +90,26 @@ func (c *Client) Open(g *driver.Generation, server Server, options nbd.Options) 
 		}
 		return nil, driver.Info{}, server.Abort(g.Ctx, classify(err, c.served))
 	}
-	c.served = true
+	c.served, c.roundTrip = true, s.export.RoundTrip
+	c.compact = !s.export.Extended && c.roundTrip >= farRoundTrip
 	x.links, x.offered, x.id = []*link{first}, s.export, s.id
 	x.fragments = newFragmentation(c, s.export)
 	x.target.options.Compact = !s.export.Extended
-	x.wanted = connectionsWanted(c.Connections, g.Side.Source, s.export)
 
 	info := exportInfo(s.export)
+	switch {
+	case !s.export.CanMultiConn:
+	case c.Connections > 0:
+		x.wanted = c.Connections
+	default:
+		x.wanted, info.MaxConnections = max(c.spread, 1), driver.MaxConnections
+	}
+	if others != nil {
+		others.gather(x, c.roundTrip)
+	}
 	info.Connections, info.RoundTrip, info.Engine = x.wanted, s.export.RoundTrip, driver.EngineName(s.ring(g))
 	info.ID, info.LocalWrite = s.id, localWriteBytes
 	return x, info, nil
-}
-
-func connectionsWanted(configured int, source bool, e nbd.Export) int {
-	switch {
-	case !e.CanMultiConn:
-		return 1
-	case configured > 0:
-		return configured
-	case e.RoundTrip >= nearRoundTrip:
-		return farConnections
-	case source:
-		return nearSourceConnections
-	}
-	return nearDestinationConnections
 }
 
 // exportInfo gives the part of Info that all connections to an export agree on.
@@ -99,32 +119,4 @@ func exportInfo(e nbd.Export) driver.Info {
 		MinBlock: e.MinBlock, PreferredBlock: e.PreferredBlock, MaxRequest: e.MaxPayload, MaxSpan: e.MaxSpan, MaxZero: e.MaxZero,
 		ReadOnly: e.ReadOnly, CanFlush: e.CanFlush, CanFUA: e.CanFUA, CanZero: e.CanZero, CanExtents: e.CanExtents,
 	}
-}
-
-// join tries for one more connection, and does without if anything is amiss.
-func (x *export) join() {
-	g := x.gen
-	var l *link
-	g.Spawn(func() {
-		ctx, cancel := context.WithTimeout(g.Ctx, joinTimeout)
-		defer cancel()
-		s, err := x.target.connect(ctx)
-		if err != nil {
-			return
-		}
-		if s.id != x.id || !s.export.CanMultiConn || s.export.CanDF != x.offered.CanDF || exportInfo(s.export) != exportInfo(x.offered) {
-			_ = s.socket.Close()
-			return
-		}
-		l, _ = newLink(x, s)
-	}, func() {
-		if l == nil {
-			return
-		}
-		if x.links = append(x.links, l); g.Cause() != nil {
-			l.interrupt(x.polite)
-		} else if x.disconnect != nil {
-			l.stageGoodbye()
-		}
-	})
 }

@@ -40,9 +40,10 @@ type Conn interface {
 
 // target is where and how to reach an export.
 type target struct {
-	server  Server
-	options nbd.Options
-	timeout time.Duration
+	server     Server
+	options    nbd.Options
+	timeout    time.Duration
+	congestion string
 }
 
 // session is a connection that has finished its handshake.
@@ -57,7 +58,7 @@ type session struct {
 func (t target) connect(ctx context.Context) (*session, error) {
 	conn, peer, err := t.server.Dial(ctx, t.timeout)
 	if err != nil {
-		if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() && t.timeout > 0 && !errors.Is(err, unix.EAGAIN) {
+		if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() && t.timeout > 0 && !errors.Is(err, unix.EAGAIN) && !errors.Is(err, unix.ETIMEDOUT) {
 			return nil, driver.Markf(os.ErrDeadlineExceeded, "cannot connect to %s: %w", t.server, driver.Reason(err))
 		}
 		return nil, fmt.Errorf("cannot connect to %s: %w", t.server, driver.Reason(err))
@@ -79,6 +80,10 @@ func (t target) connect(ctx context.Context) (*session, error) {
 		_ = conn.Close()
 		return nil, err
 	}
+	if t.congestion == "" && s.export.RoundTrip >= farRoundTrip {
+		t.congestion = "bbr"
+	}
+	tuneConnected(conn, t.congestion)
 	return s, nil
 }
 

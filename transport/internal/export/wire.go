@@ -19,6 +19,7 @@ type wire interface {
 	receive(c *driver.Call, direct, staging []byte)
 	// traffic asks the kernel how far the bytes have come.
 	traffic() traffic
+	tcp() tcpState
 	// hangUp makes outstanding calls return. It sends the goodbye, if there is
 	// one, and otherwise throws away what has not been sent.
 	hangUp(goodbye []byte)
@@ -97,6 +98,8 @@ func (w *ringWire) receive(c *driver.Call, direct, staging []byte) {
 func (w *ringWire) traffic() traffic {
 	return traffic{w.counted.sent, w.counted.received, queuedBytes(w.fd)}
 }
+
+func (w *ringWire) tcp() tcpState { return readTCP(w.fd) }
 
 // hangUp needs no cancellation, which can miss: on a socket that is shut down,
 // every request returns at once, also one that has yet to be submitted.

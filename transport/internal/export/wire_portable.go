@@ -144,6 +144,11 @@ func (w *portableWire) traffic() traffic {
 	return t
 }
 
+func (w *portableWire) tcp() (s tcpState) {
+	_ = w.raw.Control(func(fd uintptr) { s = readTCP(int(fd)) })
+	return s
+}
+
 func (w *portableWire) hangUp(goodbye []byte) {
 	if goodbye != nil {
 		_ = w.raw.Control(func(fd uintptr) { _ = setAbortive(int(fd), false) })

@@ -1,0 +1,135 @@
+package export
+
+import (
+	"context"
+	"slices"
+	"time"
+)
+
+// joinTimeout, or twenty round trips if that is longer, bounds the dial and
+// handshake of each further connection.
+const joinTimeout = 5 * time.Second
+
+// spread changes the number of links. Those beyond it take no more requests, and
+// leave once all that they carried is answered and flushed.
+func (x *export) spread(wanted int) {
+	x.wanted, x.client.spread = wanted, wanted
+	for n := len(x.links) + x.joining; n < wanted; n++ {
+		x.join(func() *session { return x.target.another(x.gen.Ctx, x.offered.RoundTrip) })
+	}
+}
+
+// startJoining has the links that Open could not wait for join.
+func (x *export) startJoining() {
+	if x.started {
+		return
+	}
+	x.started = true
+	for r := x.redial; r != nil && r.left > 0; r.left-- {
+		x.join(func() *session { return <-r.sessions })
+	}
+	x.spread(x.wanted)
+}
+
+// another makes a further connection, or returns nil.
+func (t target) another(ctx context.Context, roundTrip time.Duration) *session {
+	ctx, cancel := context.WithTimeout(ctx, max(joinTimeout, 20*roundTrip))
+	defer cancel()
+	s, _ := t.connect(ctx)
+	return s
+}
+
+// join adds the session that connect returns, and does without if anything is amiss.
+func (x *export) join(connect func() *session) {
+	g := x.gen
+	var l *link
+	x.joining++
+	g.Spawn(func() { l = x.admit(connect()) }, func() {
+		if x.joining--; l == nil {
+			return
+		}
+		if x.links = append(x.links, l); g.Cause() != nil {
+			l.interrupt(x.polite)
+		} else if x.disconnect != nil {
+			l.stageGoodbye()
+		}
+	})
+}
+
+// admit makes a link of a session that leads to the same export as the first, and closes any other.
+func (x *export) admit(s *session) *link {
+	if s == nil {
+		return nil
+	}
+	if s.id != x.id || !s.export.CanMultiConn || s.export.CanDF != x.offered.CanDF || exportInfo(s.export) != exportInfo(x.offered) {
+		_ = s.socket.Close()
+		return nil
+	}
+	l, _ := newLink(x, s)
+	return l
+}
+
+// inUse returns the links that take requests.
+func (x *export) inUse() []*link { return x.links[:min(len(x.links), x.wanted)] }
+
+// shed closes the surplus links that are done.
+func (x *export) shed() {
+	used := len(x.inUse())
+	surplus := slices.DeleteFunc(x.links[used:], func(l *link) bool {
+		if l.owed > 0 || l.changes > l.flushed || l.offeredEnd != l.counted.sent {
+			return false
+		}
+		l.shed = true
+		if l.interrupt(true); !l.listening {
+			l.wire.close()
+		}
+		return true
+	})
+	x.links = x.links[:used+len(surplus)]
+}
+
+// redial holds the connections that are dialled together with a generation's first.
+type redial struct {
+	sessions chan *session // one for each, which may be nil
+	left     int
+	cancel   context.CancelFunc
+}
+
+func (t target) redial(ctx context.Context, n int, roundTrip time.Duration) *redial {
+	r := &redial{sessions: make(chan *session, n), left: n}
+	ctx, r.cancel = context.WithCancel(ctx)
+	for range n {
+		go func() {
+			s := t.another(ctx, roundTrip)
+			if s != nil && !s.export.CanMultiConn { // it may be keeping the first one out
+				_ = s.socket.Close()
+				s = nil
+			}
+			r.sessions <- s
+		}()
+	}
+	return r
+}
+
+// gather admits those that come within a time, so that the first requests are spread already.
+func (r *redial) gather(x *export, within time.Duration) {
+	for late := time.After(within); r.left > 0; r.left-- {
+		select {
+		case s := <-r.sessions:
+			if l := x.admit(s); l != nil {
+				x.links = append(x.links, l)
+			}
+		case <-late:
+			return
+		}
+	}
+}
+
+// discard closes all that are left.
+func (r *redial) discard() {
+	for r.cancel(); r.left > 0; r.left-- {
+		if s := <-r.sessions; s != nil {
+			_ = s.socket.Close()
+		}
+	}
+}
