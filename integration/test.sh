@@ -11,6 +11,7 @@ needs=(
 	/usr/include/stdio.h:libc6-dev
 	/usr/bin/time:time
 	/usr/lib/openssh/sftp-server:openssh-sftp-server
+	/usr/sbin/sshd:openssh-server
 	fio:fio
 	fish:fish
 	gcc:gcc
@@ -26,6 +27,8 @@ needs=(
 	nbdkit:nbdkit
 	parallel:parallel
 	qemu-nbd:qemu-utils
+	rsync:rsync
+	ssh:openssh-client
 	sshfs:sshfs
 	zsh:zsh
 )

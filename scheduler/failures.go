@@ -28,6 +28,9 @@ func (m *machine) failed(side *side, r *table.Request, err error) {
 	case s.Task == table.Probe, s.Task == table.Ping:
 		s.Err = err
 		m.table.Retire(r)
+	case r.Kind == transport.Sum:
+		s.MustRead = true
+		m.table.Retire(r)
 	case side.Info.Medium != transport.Stream && m.workAround(side, r):
 	default:
 		side.Trouble(err)

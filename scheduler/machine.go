@@ -222,9 +222,13 @@ func (m *machine) advanceAll() {
 
 // advance takes a slot to its next phase.
 func (m *machine) advance(s *table.Slot) {
+	if s.Summing {
+		m.summed(s)
+		return
+	}
 	switch s.Phase {
 	case table.ReadingBack:
-		m.readBack(s)
+		m.readBack(s, block.Sum(s.At(s.Bytes)))
 	case table.Reading:
 		m.filled(s)
 	case table.Padding:

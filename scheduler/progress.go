@@ -41,6 +41,7 @@ type SideProgress struct {
 	// RoundTrip and Loss are as in transport.Health, or the handshake's where that has none.
 	RoundTrip time.Duration
 	Loss      float64
+	WireBytes int64 // as in transport.Health
 }
 
 // gauges are the measurements behind Progress.
@@ -131,6 +132,7 @@ func (m *machine) progress() Progress {
 		side := &m.sides[i]
 		shown := &p.Sides[i]
 		shown.RoundTrip, shown.Loss = max(side.Health.RoundTrip, side.Info.RoundTrip), side.Health.Loss
+		shown.WireBytes = side.Health.WireBytes
 		if shown.State, shown.Since, shown.Reason = side.Condition(); side.Needed {
 			p.WindowBytes = min(p.WindowBytes+side.flow.Window(), int64(len(m.memory)))
 		}

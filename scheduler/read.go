@@ -32,6 +32,9 @@ func (m *machine) read(s *table.Slot) {
 	if side == m.dst {
 		data, _, _ = side.lookup(s.Blocks.Start)
 	}
+	if data != 0 && m.askSum(side, s) {
+		return
+	}
 	s.Weigh(data)
 	// The block counts once against --rate, even if both sides are read.
 	s.Fill(s.Bytes, data, func(run journal.Span) { m.table.Enqueue(s, transport.Read, run).Capped = side == m.src || s.HasWant })
@@ -41,9 +44,9 @@ func (m *machine) read(s *table.Slot) {
 	}
 }
 
-// readBack follows the reading of the destination's block.
-func (m *machine) readBack(s *table.Slot) {
-	sum, readable := block.Sum(s.At(s.Bytes)), len(s.Bad) == 0
+// readBack follows the reading of the destination's block, which has this checksum.
+func (m *machine) readBack(s *table.Slot, sum journal.Sum) {
+	readable := len(s.Bad) == 0
 	m.dst.Carried()
 	switch {
 	case !m.policy.checks || readable && !s.HasWant:

@@ -57,10 +57,14 @@ func diskOffset(job *journal.Job, r *table.Request) int64 {
 func (m *machine) submit(r *table.Request) {
 	s, side := r.Slot, &m.sides[r.Slot.Side]
 	op := transport.Op{Kind: r.Kind, Side: s.Side, Flags: r.Flags, Tag: r.Tag, Offset: diskOffset(m.job, r), Length: r.Bytes.Len()}
-	if r.Kind == transport.Read || r.Kind == transport.Write {
+	switch r.Kind {
+	case transport.Read, transport.Write:
 		op.Buf = s.At(r.Bytes)
-	} else if r.Kind == transport.Clone {
+	case transport.Sum:
+		op.Buf, op.From = s.Digest[:], op.Length
+	case transport.Clone:
 		op.From = r.Bytes.Start + m.job.Disks[source].Offset
+	default:
 	}
 	if r.Changes() {
 		m.ledger.AssertWritable(r.Bytes.Start, s.Gate)
@@ -125,6 +129,8 @@ func (m *machine) succeeded(side *side, r *table.Request, c *transport.Completio
 		if c.Short > 0 {
 			m.endStream(r.Bytes.Start + n)
 		}
+	case transport.Sum:
+		side.salvage.Succeeded(r.Bytes)
 	case transport.Allocation, transport.Dirty:
 		side.extents.Learn(s.Blocks, c.Extents)
 	case transport.Zero:

@@ -17,7 +17,7 @@ func publicInfo(i *driver.Info) *Info {
 		Medium: Medium(i.Medium), Size: i.Size, ID: i.ID, Missing: i.Missing, Stamp: Stamp(i.Stamp), Writer: i.Writer,
 		MinBlock: i.MinBlock, PreferredBlock: i.PreferredBlock, MaxRequest: i.MaxRequest, MaxSpan: i.MaxSpan,
 		MaxZero: i.MaxZero, LocalWrite: i.LocalWrite, ReadOnly: i.ReadOnly, CanFlush: i.CanFlush, CanFUA: i.CanFUA,
-		CanZero: i.CanZero, CanExtents: i.CanExtents, CanOffload: i.CanOffload,
+		CanZero: i.CanZero, CanExtents: i.CanExtents, CanOffload: i.CanOffload, CanSum: i.CanSum, LeastRequest: i.LeastRequest,
 		Engine: i.Engine, Connections: i.Connections, MaxConnections: i.MaxConnections, RoundTrip: i.RoundTrip,
 	}
 }

@@ -13,16 +13,22 @@ import (
 
 	"nbdcpy/nbd"
 	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/far/ssh"
 	"nbdcpy/transport/internal/osfile"
 	"nbdcpy/transport/internal/subprocess"
+	"nbdcpy/transport/internal/tunnel"
 )
 
-// Endpoint is the address of a disk: an NBD URI, a path, "-", "null:", or a
-// command in brackets. The zero value is no endpoint, and cannot connect.
+// Endpoint is the address of a disk: an NBD URI, a path, "-", "null:", a
+// command in brackets, or one of these on another host. The zero value is no endpoint, and cannot connect.
 type Endpoint struct {
 	form  form
 	words []string
 	uri   nbd.URI
+
+	host   ssh.Host
+	inner  []string // the words for a far end
+	tunnel tunnel.Address
 }
 
 type form uint8
@@ -34,6 +40,8 @@ const (
 	formStandard
 	formNull
 	formCommand
+	formFar
+	formTunnel
 )
 
 const byteOrderMark = "\ufeff"
@@ -58,6 +66,9 @@ func ParseEndpoint(words []string) (Endpoint, error) {
 		return Endpoint{}, errors.New("an endpoint is one word, or a command between brackets that are words of their own: [ CMD ARGS ]")
 	}
 	word := words[0]
+	if e, remote, err := parseRemote(word); remote {
+		return e, err
+	}
 	switch {
 	case strings.HasPrefix(word, byteOrderMark), strings.HasPrefix(word, "\xff\xfe"):
 		return Endpoint{}, errors.New("the endpoint starts with a byte-order mark: save the file that it came from as plain UTF-8")
@@ -75,7 +86,7 @@ func ParseEndpoint(words []string) (Endpoint, error) {
 		}
 		return Endpoint{form: formURI, words: []string{uri.String()}, uri: uri}, nil
 	}
-	if err := refuseScheme(word); err != nil {
+	if err := refuseScheme(word); err != nil && !isLocalFile(word) {
 		return Endpoint{}, err
 	}
 	// A line end that a script left on a name would otherwise name a new file.
@@ -114,7 +125,7 @@ func refuseScheme(word string) error {
 	case "http", "https", "ftp", "ftps":
 		return fmt.Errorf("%s:// is reached through a server: write [ nbdkit -r curl URL ]", scheme)
 	case "ssh", "sftp", "scp":
-		return fmt.Errorf("%s:// is reached through a server: write [ nbdkit ssh host=HOST PATH ]", scheme)
+		return errors.New("for a disk behind ssh, write [USER@]HOST:/PATH or ssh://[USER@]HOST[:PORT]/PATH")
 	case "iscsi", "rbd", "nfs", "gluster":
 		return fmt.Errorf("%s:// is reached through a server: write [ qemu-nbd -f raw URL ]", scheme)
 	case "file":
@@ -130,6 +141,9 @@ func (e Endpoint) Words() []string { return slices.Clone(e.words) }
 
 // String returns the endpoint for display, escaped and with secrets masked.
 func (e Endpoint) String() string {
+	if e.form == formFar {
+		return e.farDisplay()
+	}
 	if e.form != formCommand {
 		return driver.Printable(strings.Join(e.words, ""))
 	}
@@ -137,7 +151,9 @@ func (e Endpoint) String() string {
 }
 
 // HasSecret reports whether Words holds what looks like a password or a key.
-func (e Endpoint) HasSecret() bool { return e.form == formCommand && subprocess.HasSecret(e.words) }
+func (e Endpoint) HasSecret() bool {
+	return e.form == formCommand && subprocess.HasSecret(e.words) || len(e.inner) > 1 && subprocess.HasSecret(e.inner)
+}
 
 // IsCommand reports whether the endpoint is a server to be started.
 func (e Endpoint) IsCommand() bool { return e.form == formCommand }

@@ -38,7 +38,7 @@ func TestMistakesAreNotTakenForFileNames(t *testing.T) {
 	for line, want := range map[string]string{
 		"":                         "empty",
 		"https://u:hunter2@host/d": "nbdkit -r curl",
-		"ssh://host/d":             "nbdkit ssh",
+		"sftp://host/d":            "HOST:/PATH",
 		"file:///d":                "path alone",
 		"s3://bucket/d":            "nbd://HOST",
 		"ndb://host":               "nbd",
@@ -61,7 +61,8 @@ func TestMistakesAreNotTakenForFileNames(t *testing.T) {
 }
 
 func FuzzCanonicalWordsParseToThemselves(f *testing.F) {
-	for _, seed := range []string{"disk", "a/../b/", "nbd://h/e", "nbd:unix:s", "[|a|password=b|]", "-"} {
+	for _, seed := range []string{"disk", "a/../b/", "nbd://h/e", "nbd:unix:s", "[|a|password=b|]", "-",
+		"me@h:a b", "ssh://h:2/%7E/x", "ssh://h/?endpoint=null:", "nbds+ssh://h/e?socket=/s&compress=true"} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, line string) {

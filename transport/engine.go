@@ -36,6 +36,7 @@ type Config struct {
 	ReadOnlyDestination bool
 	// SharedDestination says that other processes write other ranges of it.
 	SharedDestination bool
+	Remote            Remote
 }
 
 // MaxConnections, which is 64, bounds Config.Connections.
@@ -46,6 +47,7 @@ type engine struct {
 	buffers arena
 	loop    *driver.Loop
 	sides   [2]driver.Side
+	remotes [2]driver.Remote // nil for a local endpoint
 	closed  bool
 
 	queue   []Op // submitted, and not yet started
@@ -74,6 +76,9 @@ func New(config Config) (Engine, error) {
 			Name: endpoint.String(), Other: &e.sides[1-i],
 			Loop: e.loop, Open: opener(endpoint, config), Emit: func(c driver.Completion) { e.emit(Side(i), c) },
 		}
+		if e.remotes[i] = remoteFor(endpoint, Side(i), config, e.loop); e.remotes[i] != nil {
+			e.sides[i].Open = e.remotes[i].Open
+		}
 	}
 	source, destination := &e.sides[Source], &e.sides[Destination]
 	source.Source, source.Bitmap = true, config.Bitmap
@@ -100,11 +105,14 @@ func (e *engine) Wake() { e.loop.Wake() }
 // Live returns a side's driver, or nil. It is exported for the drivers' tests.
 func (e *engine) Live(side Side) driver.Driver { return e.sides[side].Live() }
 
-func (e *engine) Health(side Side) Health {
+func (e *engine) Health(side Side) (h Health) {
 	if d := e.Live(side); d != nil {
-		return Health(d.Health())
+		h = Health(d.Health())
 	}
-	return Health{}
+	if r := e.remotes[side]; r != nil {
+		h.WireBytes, h.LoggingIn = r.WireBytes(), e.sides[side].Active() && e.Live(side) == nil
+	}
+	return h
 }
 
 func (e *engine) Wait(dst []Completion, timeout time.Duration) []Completion {
@@ -170,6 +178,11 @@ func (e *engine) Close() error {
 	}
 	for e.sides[Source].Active() || e.sides[Destination].Active() {
 		e.Wait(nil, time.Minute)
+	}
+	for i, r := range e.remotes {
+		if r != nil {
+			e.sides[i].Unclean = errors.Join(e.sides[i].Unclean, r.Leave())
+		}
 	}
 	e.loop.Close()
 	e.buffers.free()

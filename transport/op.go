@@ -1,6 +1,7 @@
 // Package transport turns batches of operations on a source and a destination
 // into completions. It holds no policy: it never retries, reconnects or times
-// a request out by itself.
+// a request out by itself. Only the paths to a far end that lives on are made
+// anew, which loses nothing.
 //
 // [New] makes an [Engine] for two endpoints. The caller submits ops, whose
 // [Kind] says what each does, and waits for completions, whose [Event] says
@@ -77,6 +78,10 @@ const (
 	// Spread asks for Length connections, up to Info.MaxConnections. It has no
 	// completion: Health shows how many have come of it.
 	Spread
+	// Sum has a side with Info.CanSum read Length bytes at Offset, at most 1 MiB,
+	// and fills Buf with 16 for each From of them: their XXH3-128 with the high
+	// byte first, or zeroes if they are all zero. From is at least 512, or Length.
+	Sum
 )
 
 // Flags modify an Op.
@@ -191,6 +196,9 @@ type Info struct {
 	// LocalWrite is the Write that a server on this machine takes fastest, since
 	// it stays in the CPU's cache. It is 0 for all but exports.
 	LocalWrite int64
+	// LeastRequest is the Read or Write below which the side does worse, since it
+	// compresses each alone. It is 0 for all but far ends.
+	LeastRequest int64
 
 	ReadOnly   bool
 	CanFlush   bool // true also for Stream and Null, where a flush has nothing to do
@@ -199,6 +207,8 @@ type Info struct {
 	CanExtents bool
 	// CanOffload marks a file on a filesystem where Clone saves moving the data.
 	CanOffload bool
+	// CanSum marks a side where Sum saves moving the data.
+	CanSum bool
 
 	Engine      string // "uring" or "portable"
 	Connections int    // that will be tried for; Health has those that are open
@@ -210,7 +220,7 @@ type Info struct {
 // Health is the present condition of one side.
 type Health struct {
 	// Quiet is the longest time for which a connection that owes a reply has
-	// moved no byte in either direction. Only exports are ever quiet.
+	// moved no byte in either direction. Only exports and far ends are ever quiet.
 	Quiet       time.Duration
 	Connections int
 	// Dead says that TCP has tried several times to deliver bytes, and heard nothing.
@@ -219,6 +229,14 @@ type Health struct {
 	// lately had to send again. Both are 0 for anything but TCP.
 	RoundTrip time.Duration
 	Loss      float64
+	// Broken says why a far end cannot be reached just now, and Quiet then for how
+	// long. The generation goes on: the engine mends the link, or ends in Lost.
+	Broken error
+	// LoggingIn marks a Connect that waits for ssh, and so perhaps for a person. It
+	// has time limits of its own.
+	LoggingIn bool
+	// WireBytes counts all that has passed to and from far ends, in any generation.
+	WireBytes int64
 }
 
 // Engine runs operations. Wake may be called from any goroutine, even after

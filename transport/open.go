@@ -9,7 +9,7 @@ import (
 	"nbdcpy/transport/internal/subprocess"
 )
 
-// opener chooses the driver for an endpoint. Nothing else knows the kinds.
+// opener chooses the driver for an endpoint. Nothing else knows the kinds, but remoteFor.
 func opener(e Endpoint, config Config) driver.Opener {
 	client := &export.Client{Connections: config.Connections, Timeout: config.ConnectTimeout, Congestion: config.Congestion}
 	asFile, asStream := &file.Endpoint{Path: e.Path()}, &stream.Endpoint{Path: e.Path()}

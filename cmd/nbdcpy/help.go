@@ -27,10 +27,13 @@ func topics() []manual.Topic {
 		{Title: "Endpoints", Text: `	nbd://HOST[:PORT]/EXPORT         over TCP; nbds:// for TLS
 	nbd+unix:///EXPORT?socket=PATH   over a Unix socket; nbds+unix:// for TLS
 	PATH                             a file or a block device
+	[USER@]HOST:/PATH                the same on another host, through ssh
+	nbd+ssh://HOST/EXPORT            a server on another host, through ssh
 	[ CMD ARGS ]                     a server to start, such as qemu-nbd
 	-                                standard input or output
 	null:                            a destination that discards`},
 		{Title: "Examples", Text: `	nbdcpy nbd://old/vm nbd://new/vm
+	nbdcpy /dev/vg0/vm root@new:/dev/vg0/vm
 	nbdcpy run --journal vm.job -- [ qemu-nbd -r -f qcow2 vm.qcow2 ] vm.img
 	nbdcpy status --watch
 	nbdcpy resume

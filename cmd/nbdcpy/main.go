@@ -16,6 +16,7 @@ import (
 	"nbdcpy/cmd/internal/joblist"
 	"nbdcpy/cmd/internal/options"
 	"nbdcpy/cmd/internal/report"
+	"nbdcpy/transport"
 )
 
 // commands is the model from which the parser, the help, the completions and
@@ -29,6 +30,7 @@ type commands struct {
 	Verify     verifyCommand     `cmd:"" help:"Check the destination against the journal's checksums."`
 	Sync       syncCommand       `cmd:"" help:"Copy what has changed in the source since the last pass."`
 	Serve      serveCommand      `cmd:"" help:"Export the destination at once, and copy on access."`
+	Export     exportCommand     `cmd:"" help:"Serve any disk to NBD clients, with no job."`
 	Stop       stopCommand       `cmd:"" help:"Checkpoint a running job, and wait for it to exit."`
 	Throttle   throttleCommand   `cmd:"" help:"Change the rate cap of a running job."`
 	Log        logCommand        `cmd:"" help:"Print a job's history."`
@@ -40,7 +42,10 @@ type commands struct {
 
 func main() {
 	heap.Starting()
-	err := execute(os.Args[1:])
+	farEnd, err := transport.FarEnd(os.Args[1:])
+	if !farEnd {
+		err = execute(os.Args[1:])
+	}
 	if _, reported := errors.AsType[exit.Relayed](err); err != nil && !reported {
 		complain(report.Standard(), err)
 	}

@@ -21,18 +21,23 @@ type process struct {
 }
 
 func (p *process) create(parsed *kong.Context, list joblist.List, job *options.NewJob, work runner.Work) error {
-	return p.launch(parsed, list, options.Moves{Source: job.Source, Destination: job.Destination},
+	misplaced := job.Place(&job.Source, &job.Destination)
+	return p.launch(parsed, list, options.Moves{Source: job.Source, Destination: job.Destination}, misplaced,
 		func(r *runner.Runner) report.Outcome { return r.Create(job, work) })
 }
 
 func (p *process) continueWith(parsed *kong.Context, list joblist.List, moves options.Moves, work runner.Work) error {
-	return p.launch(parsed, list, moves, func(r *runner.Runner) report.Outcome { return r.Continue(moves, work) })
+	misplaced := moves.Place(&moves.Source, &moves.Destination)
+	return p.launch(parsed, list, moves, misplaced, func(r *runner.Runner) report.Outcome { return r.Continue(moves, work) })
 }
 
 // launch does the job here or in the background, and reports how it ended.
-func (p *process) launch(parsed *kong.Context, list joblist.List, disks options.Moves, do func(*runner.Runner) report.Outcome) error {
+func (p *process) launch(parsed *kong.Context, list joblist.List, disks options.Moves, misplaced error, do func(*runner.Runner) report.Outcome) error {
 	child := detach.Adopt()
 	config, err := p.output(disks)
+	if misplaced != nil {
+		err = exit.Refuse("%w", misplaced)
+	}
 	if err == nil && p.Detach && child == nil {
 		err = detach.Spawn()
 		if _, relayed := errors.AsType[exit.Relayed](err); err == nil || relayed {
@@ -41,6 +46,11 @@ func (p *process) launch(parsed *kong.Context, list joblist.List, disks options.
 	}
 	out, outcome := report.New(config), report.Outcome{Err: err}
 	if err == nil {
+		for _, doubt := range []string{disks.Source.Doubt(), disks.Destination.Doubt()} {
+			if doubt != "" {
+				out.Warn("%s", doubt)
+			}
+		}
 		outcome = do(&runner.Runner{Flags: &p.Process, Memory: options.NewMemory(parsed), List: list, Out: out, Child: child})
 	}
 	out.Finish(outcome)

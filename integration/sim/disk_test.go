@@ -32,6 +32,10 @@ type disk struct {
 	// inherited is set if the cache began with writes from before the job.
 	inherited bool
 	maxZero   int64
+
+	// A disk may be behind a far end, which holds back the writes of a lost generation until the next.
+	far     bool
+	pending []func()
 }
 
 func (w *world) diskOf(content []byte) *disk {
@@ -153,6 +157,9 @@ func (w *world) capabilities(d *disk) *transport.Info {
 		Size: int64(len(d.cache)), MinBlock: pick[int64](w, 1, 1, 512, 4096), PreferredBlock: 4096,
 		MaxRequest: pick[int64](w, 4096, 12288, 1<<25, 1<<25), MaxSpan: pick[int64](w, 64<<10, 1<<31),
 		CanZero: w.chance(0.8), CanExtents: w.chance(0.8), Engine: "simulated", Connections: 1, MaxZero: d.maxZero,
+	}
+	if d.far {
+		info.CanSum, info.LeastRequest = true, 8192
 	}
 	if d.file {
 		info.Medium, info.Stamp = transport.File, d.stamp()

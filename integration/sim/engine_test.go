@@ -35,6 +35,7 @@ type generation struct {
 	moved  time.Time
 	silent bool
 	over   bool // it has failed; Lost may be yet to come
+	outage
 }
 
 type request struct {
@@ -54,6 +55,9 @@ func (e *engine) Health(side transport.Side) transport.Health {
 	health := transport.Health{Connections: 1}
 	if g := e.links[side]; g != nil && len(g.owed) > 0 {
 		health.Quiet = e.now.Sub(g.moved)
+	}
+	if g := e.links[side]; g != nil && g.broken() {
+		health.Broken, health.Quiet = errReset, e.now.Sub(g.brokenAt)
 	}
 	return health
 }
@@ -84,6 +88,7 @@ func (e *engine) Submit(ops []transport.Op) {
 		case transport.Connect:
 			e.connect(op.Side)
 		case transport.Drop, transport.Release:
+			e.checkPatience(g)
 			e.lose(g, errors.New("dropped"))
 		default:
 			e.checkRequest(g.info, op)
@@ -109,6 +114,8 @@ func (e *engine) checkRequest(info *transport.Info, op transport.Op) {
 		e.require(aligned && op.Length <= info.MaxRequest && op.Side == dst, "bad write: %d+%d", op.Offset, op.Length)
 	case transport.Zero:
 		e.require(aligned && op.Length <= min(info.MaxSpan, cmp.Or(info.MaxZero, info.MaxSpan)) && info.CanZero && op.Side == dst, "bad zero: %d+%d", op.Offset, op.Length)
+	case transport.Sum:
+		e.require(info.CanSum && op.From == op.Length && len(op.Buf) == 16, "bad sum")
 	case transport.Flush:
 		e.require(info.CanFlush, "FLUSH is not offered")
 	default:
@@ -126,6 +133,7 @@ func (e *engine) connect(side transport.Side) {
 			e.lose(g, syscall.ECONNREFUSED)
 		default:
 			g.disk = e.process.diskBehind(side, !e.reached[side])
+			g.disk.takeOver()
 			g.info, g.life, e.reached[side] = e.capabilities(g.disk), g.disk.life, true
 			e.log("%s: connected: %+v", side, *g.info)
 			e.ready = append(e.ready, transport.Completion{Event: transport.Connected, Side: side, Info: g.info})
@@ -142,16 +150,16 @@ func (e *engine) lose(g *generation, cause error) {
 	g.over = true
 	d := g.disk
 	for _, r := range g.owed {
-		if r.Kind == transport.Read {
+		if r.Kind == transport.Read || r.Kind == transport.Sum {
 			scribble(r.Buf)
 		}
 		if r.data != nil && !r.executed && e.chance(0.5) {
-			e.after(e.upTo(min(e.timeout, scheduler.LateWriteGrace)-time.Millisecond), func() {
+			e.after(e.upTo(min(e.timeout, scheduler.LateWriteGrace)-time.Millisecond), d.fenced(func() {
 				if d.life == g.life {
 					e.log("late write at %d+%d", r.Offset, r.Length)
 					d.write(r.Offset, r.data, false)
 				}
-			})
+			}))
 		}
 	}
 	g.owed = nil
@@ -194,6 +202,8 @@ func (e *engine) arrive(g *generation, r *request) {
 	}
 	d := g.disk
 	switch {
+	case d.far && e.interrupted(g, func() { e.arrive(g, r) }):
+		return
 	case d.life != g.life, e.chance(e.weather.drop):
 		e.lose(g, errReset)
 		return
@@ -209,13 +219,14 @@ func (e *engine) arrive(g *generation, r *request) {
 	}
 	r.executed = true
 	c, data := e.execute(d, r)
-	e.after(e.upTo(d.latency), func() {
-		if g.over || g.silent {
+	var reply func()
+	reply = func() {
+		if g.over || g.silent || d.far && e.interrupted(g, reply) {
 			return
 		}
 		e.require(r.Kind != transport.Write || bytes.Equal(r.Buf, r.data), "a write's buffer was reused too soon")
 		g.owed, g.moved = slices.DeleteFunc(g.owed, func(other *request) bool { return other == r }), e.now
-		if r.Kind == transport.Read && copy(r.Buf, data) == 0 {
+		if (r.Kind == transport.Read || r.Kind == transport.Sum) && copy(r.Buf, data) == 0 {
 			scribble(r.Buf)
 		}
 		e.log("%s: done %x: %v", g.side, r.Tag, c.Err)
@@ -227,7 +238,8 @@ func (e *engine) arrive(g *generation, r *request) {
 			}
 			e.lose(g, fmt.Errorf("bad magic: %w", transport.ErrProtocol))
 		}
-	})
+	}
+	e.after(e.upTo(d.latency), reply)
 }
 
 func (e *engine) execute(d *disk, r *request) (c transport.Completion, data []byte) {
@@ -249,7 +261,7 @@ func (e *engine) execute(d *disk, r *request) (c transport.Completion, data []by
 		}
 	case r.data != nil:
 		d.write(r.Offset, r.data, r.Flags&transport.FUA != 0)
-	case r.Kind != transport.Read:
+	case r.Kind != transport.Read && r.Kind != transport.Sum:
 		c.Extents = e.extents(d, r.Op)
 	case bytes.Overlaps(d.unreadable):
 		c.Err = syscall.EIO
@@ -257,7 +269,9 @@ func (e *engine) execute(d *disk, r *request) (c transport.Completion, data []by
 		if d.file && r.Length > 4096 && e.chance(e.weather.change) {
 			e.process.changeSourceUnder()
 		}
-		data = slices.Clone(d.cache[bytes.Start:bytes.End])
+		if data = slices.Clone(d.cache[bytes.Start:bytes.End]); r.Kind == transport.Sum {
+			data = checksum(data)
+		}
 	}
 	return c, data
 }

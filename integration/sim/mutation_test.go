@@ -31,6 +31,9 @@ var mutations = []struct{ name, file, right, wrong, caught string }{
 	{"syncing past known damage", "recovery/sync.go", "events := onDamage(state, journal.Claim)", "events := onDamage(state, journal.Claim)\nif BROKEN { events = nil }", "known damage"},
 	{"syncing over clients' writes", "recovery/decide.go", "case state.HasClientWrites():", "case state.HasClientWrites() && !BROKEN:", "over what clients wrote"},
 	{"trusting a bitmap after a lost layer", "recovery/decide.go", `if r.Bitmap != "" &&`, `if r.Bitmap != "" && !BROKEN &&`, lost},
+	{"timing out a far end that is coming back", "scheduler/internal/link/silence.go", "l.Outstanding == 0 || l.Health.Broken != nil", "l.Outstanding == 0 || l.Health.Broken != nil && !BROKEN",
+		"a far end that lives is given up"},
+	{"believing a checksum that failed", "scheduler/failures.go", "s.MustRead = true", "s.MustRead = !BROKEN", "broken promise"},
 	{"counting an earlier verify's verdicts", "recovery/do.go", "if d.anew", "if d.anew && !BROKEN", "verify missed"},
 }
 

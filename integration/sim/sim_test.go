@@ -60,6 +60,9 @@ func TestPromisesHoldThroughEveryFault(t *testing.T) {
 		workers.Go(func() {
 			for i := next.Add(1) - 1; i < *seeds && failures.Load() < 10; i = next.Add(1) - 1 {
 				w, err := play(*firstSeed+i, nil)
+				if err == nil && i%farEvery == 0 {
+					_, err = play(farSeeds+*firstSeed+i, nil)
+				}
 				if crashes.Add(int64(w.crashes)); err != nil {
 					if *until == "" {
 						failures.Add(1)

@@ -147,6 +147,10 @@ func newWorld(seed uint64) *world {
 	w.before = [2][]byte{slices.Clone(w.disks[dst].cache), slices.Clone(w.disks[dst].durable)}
 	w.mixed, w.damaged, w.known, w.flipped = map[uint32]bool{}, map[int64]bool{}, map[int64]bool{}, map[int64]int64{}
 	w.timeout = pick(w, 300*time.Millisecond, time.Second, 5*time.Second)
+	if seed >= farSeeds {
+		sides := pick(w, 1, 2, 2, 3)
+		w.disks[src].far, w.disks[dst].far = sides&1 != 0, sides&2 != 0
+	}
 	return w
 }
 

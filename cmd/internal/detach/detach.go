@@ -42,7 +42,12 @@ func Spawn() error {
 	// The pipe keeps its number: ExtraFiles would displace a descriptor that the user has passed in.
 	child := exec.Command(self, os.Args[1:]...)
 	child.Env = append(os.Environ(), fmt.Sprintf("%s=%d", readyVariable, childEnd.Fd()))
-	child.Stdout, child.Stderr, child.SysProcAttr = os.Stdout, os.Stderr, &syscall.SysProcAttr{Setsid: true}
+	// It keeps a terminal until it is ready, so that ssh can ask for a password there.
+	tty, errTTY := os.Open("/dev/tty")
+	if errTTY == nil {
+		_ = tty.Close()
+	}
+	child.Stdout, child.Stderr, child.SysProcAttr = os.Stdout, os.Stderr, &syscall.SysProcAttr{Setsid: errTTY != nil}
 	if _, err = unix.FcntlInt(childEnd.Fd(), unix.F_SETFD, 0); err == nil {
 		err = child.Start()
 	}
@@ -82,6 +87,7 @@ func Adopt() *Child {
 // log at path, or a writer that discards if that cannot be opened: losing the
 // log is no reason to give up the copy.
 func (c *Child) Ready(path string) io.Writer {
+	_, _ = unix.Setsid() // this fails if Spawn has done it
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_APPEND|unix.O_NOFOLLOW, 0o600)
 	if err != nil {
 		file, err = os.OpenFile(os.DevNull, os.O_WRONLY, 0)

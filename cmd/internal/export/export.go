@@ -1,4 +1,4 @@
-// Package export puts an NBD server in front of a job that is being served.
+// Package export puts an NBD server in front of a job that is being served, or of a bare endpoint.
 package export
 
 import (
@@ -82,8 +82,13 @@ func admit(ip net.IP, anywhere bool) error {
 
 // Open starts answering clients, by requests to submit.
 func (e *Export) Open(job journal.Job, submit func(*scheduler.Request)) {
+	e.OpenBackend(&backend{job: &job, submit: submit}, job.Length)
+}
+
+// OpenBackend is Open for a disk that has no job.
+func (e *Export) OpenBackend(disk nbd.Backend, size int64) {
 	server := nbd.NewServer(nbd.ServerConfig{
-		Backend: &backend{job: &job, submit: submit}, Size: job.Length,
+		Backend: disk, Size: size,
 		Name: e.config.Address.Export, ReadOnly: e.config.ReadOnly, TLS: e.tls,
 		OnDrop: func(_ net.Addr, cause error) { e.config.Trouble(cause) },
 	})

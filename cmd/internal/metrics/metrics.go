@@ -94,5 +94,6 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 		}
 		put(prometheus.GaugeValue, "link_up", "1 while the side is connected and answering.", up, labels)
 		put(prometheus.CounterValue, "reconnects_total", "Times that the side was connected again.", float64(side.Reconnects), labels)
+		put(prometheus.CounterValue, "wire_bytes_total", "Bytes that this process has exchanged with the side's far end.", float64(side.WireBytes), labels)
 	}
 }

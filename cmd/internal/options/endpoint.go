@@ -17,6 +17,7 @@ import (
 type Endpoint struct {
 	transport.Endpoint
 	Given bool
+	typed []string
 }
 
 // Decode implements kong.MapperValue. A command comes as separate words that
@@ -31,6 +32,7 @@ func (e *Endpoint) Decode(ctx *kong.DecodeContext) error {
 				return transport.Endpoint{}, fmt.Errorf("cannot split the command: %w", err)
 			}
 		}
+		e.typed = words
 		return transport.ParseEndpoint(words)
 	})
 }

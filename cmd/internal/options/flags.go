@@ -20,6 +20,7 @@ type Process struct {
 	Journal `embed:""`
 	Output  `embed:"" group:"Output"`
 	Tuning  `embed:"" group:"Tuning, which the job remembers"`
+	Remote  Remote `embed:"" group:"Other hosts"`
 }
 
 // Output says how a process reports.
@@ -73,12 +74,14 @@ type Changes struct {
 type Moves struct {
 	Source      Endpoint `placeholder:"SRC" complete:"file" help:"The source's new address. Quote a command: '[ CMD ARGS ]'."`
 	Destination Endpoint `placeholder:"DST" complete:"file" help:"The destination's new address."`
+	Hosts       `embed:""`
 }
 
 // NewJob describes a job to be made.
 type NewJob struct {
-	Source      Endpoint `arg:"" name:"src" complete:"file" help:"An NBD URI, a file, a block device, [ CMD ARGS ], or - for standard input."`
+	Source      Endpoint `arg:"" name:"src" complete:"file" help:"An NBD URI, a file, a block device, HOST:/PATH, [ CMD ARGS ], or - for standard input."`
 	Destination Endpoint `arg:"" name:"dst" complete:"file" help:"The same, with - for standard output, or null: to discard the data."`
+	Hosts       `embed:""`
 
 	Resume    bool `xor:"again" help:"Continue the job if it exists, and otherwise start it."`
 	Restart   bool `xor:"again" help:"Discard the job if it exists, and start again."`

@@ -155,6 +155,10 @@ func (h *holder) resolve(side transport.Side, move options.Endpoint) (err error)
 		return exit.Advise(exit.Refuse("not running the %s's command from this journal: %w", side, h.distrust),
 			fmt.Sprintf("The command is %s. If it is yours, give it with --%s.", disk.Name, side))
 	}
+	if isRemote(h.ends[side]) && h.distrust != nil {
+		return exit.Advise(exit.Refuse("not logging in at the %s's host from this journal: %w", side, h.distrust),
+			"If that disk is yours, give it anew: "+text.Quote(status.MoveFlag(side, disk.Words)...))
+	}
 	return nil
 }
 

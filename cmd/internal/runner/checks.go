@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -52,7 +53,7 @@ func (h *holder) checkWork() error {
 			return exit.Refuse("--%s is for a job that was started by serve", flag)
 		}
 	}
-	return nil
+	return h.checkRemote()
 }
 
 // refuseOverlap refuses a job that would write over what it has yet to read.
@@ -68,7 +69,7 @@ func (h *holder) refuseOverlap(job *journal.Job, length int64) error {
 // lockDestination takes a range of an export. The transport locks files and devices itself.
 func (h *holder) lockDestination(offset, length int64) error {
 	words := h.ends[transport.Destination].Words()
-	if len(words) != 1 || !nbd.IsURI(words[0]) {
+	if len(words) != 1 || !nbd.IsURI(words[0]) && !strings.Contains(words[0], "/?endpoint=nbd") {
 		return nil
 	}
 	if h.lock == nil {

@@ -29,7 +29,10 @@ func (h *holder) finish(err error) report.Outcome {
 		return outcome
 	}
 	final := status.Take(h.folder.Dir(), h.state(), h.data.Load(), nil)
-	final.ExitCode = new(exit.Code(err))
+	if final.ExitCode = new(exit.Code(err)); h.session != nil {
+		sides := h.session.Progress().Sides
+		final.Source.WireBytes, final.Destination.WireBytes = sides[transport.Source].WireBytes, sides[transport.Destination].WireBytes
+	}
 	if err != nil && !errors.Is(err, scheduler.ErrStopped) {
 		if final.Error = new(err.Error()); final.State == status.Interrupted {
 			final.State = status.Failed

@@ -81,6 +81,7 @@ func (h *holder) run(begin func() error) (err error) {
 	h.Out.Debug("journal %s, options %v", h.folder.Dir(), h.job.Options)
 	config.Endpoints, config.Dir, config.Bitmap = h.ends, h.job.Dir, h.decision.Bitmap
 	config.ReadOnlyDestination, config.SharedDestination = !h.decision.Writes, h.job.Ranged
+	config.Remote = h.remote()
 	engine, err := transport.New(config)
 	if err != nil {
 		return exit.Refuse("%w", err)

@@ -24,6 +24,9 @@ func address(words []string) string {
 	if filepath.IsAbs(words[0]) {
 		return resolved(words[0])
 	}
+	if scheme, _, _ := strings.Cut(words[0], "://"); strings.HasSuffix(scheme, "ssh") && !strings.HasSuffix(words[0], "=null%3A") {
+		return words[0] // what else leads to that host, only ssh knows
+	}
 	uri, err := nbd.ParseURI(words[0])
 	if err != nil {
 		return ""

@@ -2,6 +2,7 @@ package status
 
 import (
 	"slices"
+	"strings"
 
 	"nbdcpy/cmd/internal/text"
 	"nbdcpy/journal"
@@ -27,6 +28,9 @@ func Withheld(words []string) bool { return len(words) == 2 && words[0] == withh
 // MoveFlag returns the flag that names a disk. A secret is left for the user to fill in.
 func MoveFlag(side transport.Side, words []string) []string {
 	value := words[len(words)-1]
+	if at := strings.LastIndex(value, " ] on "); Withheld(words) && at >= 0 && !strings.HasSuffix(value, " ]") {
+		return []string{"--" + side.String() + "-host", value[at+len(" ] on "):], "--" + side.String(), value[:at+len(" ]")]}
+	}
 	if words[0] == "[" {
 		value = "[ " + text.Quote(words[1:len(words)-1]...) + " ]"
 	}

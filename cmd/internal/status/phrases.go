@@ -87,7 +87,9 @@ func (s *Status) Speed(now time.Time) string {
 
 // Moved gives the totals of the pass.
 func (s *Status) Moved() string {
+	wire := s.Source.WireBytes + s.Destination.WireBytes
 	return join(units.Bytes(s.ReadBytes)+" read", units.Bytes(s.WrittenBytes)+" written",
 		when(s.ZeroedBytes > 0, units.Bytes(s.ZeroedBytes)+" zeroed"),
-		when(s.ReplayedBytes > 0, units.Bytes(s.ReplayedBytes)+" replayed"))
+		when(s.ReplayedBytes > 0, units.Bytes(s.ReplayedBytes)+" replayed"),
+		when(wire > 0, units.Bytes(wire)+" on the wire"))
 }

@@ -78,6 +78,7 @@ type Side struct {
 	LinkError        string    `json:"link_error,omitempty"`
 	RoundTripSeconds float64   `json:"round_trip_seconds,omitempty"`
 	Loss             float64   `json:"loss,omitempty"`
+	WireBytes        int64     `json:"wire_bytes,omitempty"`
 }
 
 // Live is what only the job's process knows.
@@ -199,7 +200,7 @@ func (s *Snapshot) running(process *Process) {
 	for i, side := range []*Side{&s.Source, &s.Destination} {
 		link := &p.Sides[i]
 		side.Link, side.LinkSince, side.LinkError = link.State, link.Since, link.Reason
-		side.RoundTripSeconds, side.Loss = link.RoundTrip.Seconds(), link.Loss
+		side.RoundTripSeconds, side.Loss, side.WireBytes = link.RoundTrip.Seconds(), link.Loss, link.WireBytes
 		if side.Link == "connecting" || side.Link == Reconnecting {
 			s.State = Reconnecting
 		}

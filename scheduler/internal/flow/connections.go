@@ -62,7 +62,7 @@ func (f *Flow) Connected() {
 		f.wanted, f.proven, f.joinedBy = l.Info.Connections, l.Info.Connections, f.joinDeadline()
 		return
 	case f.proven > 0:
-	case l.Side == transport.Source:
+	case l.Side == transport.Source && !l.Info.CanSum: // a far end is not nbdkit
 		f.wanted = sparingConnections
 	case f.far():
 		f.wanted = firstFarConnections

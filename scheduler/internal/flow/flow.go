@@ -146,6 +146,9 @@ func (f *Flow) Window() int64 {
 func (f *Flow) local() bool { return 0 < f.least && f.least < localLatency }
 
 func (f *Flow) leastRequest() int64 {
+	if least := f.link.Info.LeastRequest; least > 0 {
+		return min(least, f.BlockSize)
+	}
 	if f.link.Side == transport.Source {
 		return min(leastRead, f.BlockSize)
 	}

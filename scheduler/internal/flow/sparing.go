@@ -20,7 +20,7 @@ func (f *Flow) sparing() bool {
 	if f.joining() {
 		planned = f.wanted
 	}
-	return f.link.Side == transport.Source && f.settings.Requests == 0 && f.link.Info.RoundTrip <= maxSparingRoundTrip &&
+	return f.link.Side == transport.Source && !f.link.Info.CanSum && f.settings.Requests == 0 && f.link.Info.RoundTrip <= maxSparingRoundTrip &&
 		planned >= sparingConnections && f.rate()*f.least.Seconds() < 0.7*float64(int64(planned)*f.BlockSize)
 }
 

@@ -67,6 +67,7 @@ type Link struct {
 	violations  int // of the protocol
 	retryAt     time.Time
 	stuckSince  time.Time // there has been trouble and no progress
+	brokenAt    time.Time // the engine is mending the link
 	dropKind    transport.Kind
 	dropCause   error
 
@@ -126,6 +127,7 @@ func (l *Link) Tend(health transport.Health, wanted, idle bool) {
 	if l.Health = health; !l.Needed {
 		return
 	}
+	l.followBreaks()
 	switch {
 	case l.state == down && wanted && l.turn.Reached(l.retryAt):
 		l.state = connecting
@@ -133,7 +135,7 @@ func (l *Link) Tend(health transport.Health, wanted, idle bool) {
 	case l.state == checking, l.state == ready:
 		l.totals.Engine, l.totals.Connections = l.Info.Engine, int64(health.Connections)
 	}
-	if l.ConnectWithin > 0 && !l.Met && l.turn.Reached(l.began.Add(l.ConnectWithin)) {
+	if l.ConnectWithin > 0 && !l.Met && !health.LoggingIn && l.turn.Reached(l.began.Add(l.ConnectWithin)) {
 		l.unreachable()
 	}
 	if l.GiveUpAfter > 0 && l.stuck(idle) {
@@ -148,7 +150,7 @@ func (l *Link) stuck(idle bool) bool {
 		l.stuckSince = cmp.Or(l.stuckSince, l.turn.Now)
 		return l.turn.Reached(l.stuckSince.Add(l.GiveUpAfter))
 	case l.Silence() >= l.GiveUpAfter:
-		l.Trouble(fmt.Errorf("no answer for %s", l.Silence().Round(time.Millisecond)))
+		l.Trouble(cmp.Or(l.Health.Broken, fmt.Errorf("no answer for %s", l.Silence().Round(time.Millisecond))))
 		return true
 	case idle || l.turn.Now.Sub(l.Since) >= l.GiveUpAfter:
 		l.Excuse() // a link that has stayed up is not the trouble
@@ -165,6 +167,9 @@ func (l *Link) unreachable() {
 func (l *Link) Connected(info *transport.Info) bool {
 	if l.state != connecting {
 		return false
+	}
+	if l.Health.LoggingIn {
+		l.began = l.turn.Now // its witnesses get the time that the login took
 	}
 	l.state, l.Info, l.fruitful, l.refusals = checking, *info, false, refusals{}
 	return true
@@ -261,6 +266,8 @@ func (l *Link) Condition() (state string, since time.Time, reason string) {
 	switch silence := l.Silence(); {
 	case !l.Needed:
 		return "unused", l.Since, ""
+	case l.state == ready && l.Health.Broken != nil:
+		return "reconnecting", l.brokenAt, l.Health.Broken.Error()
 	case l.state == ready && silence > min(l.Timeout/2, stallAfter):
 		return "stalled", l.turn.Now.Add(-silence), reason
 	case l.state == ready:

@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	kinds       = transport.Stat + 1
+	kinds       = transport.Sum + 1
 	maxPatience = 6 * time.Hour
 )
 
@@ -58,7 +58,7 @@ func (l *Link) Silence() time.Duration {
 // PingDue reports whether to send a small read now, to see if a quiet server is only slow.
 func (l *Link) PingDue() bool {
 	every := l.Timeout / 3
-	if l.state != ready || l.pinging || l.Outstanding == 0 || l.Health.Quiet == 0 || !l.turn.Reached(l.turn.Now.Add(every-l.Health.Quiet)) || !l.turn.Reached(l.pongAt.Add(every)) {
+	if l.state != ready || l.Health.Broken != nil || l.pinging || l.Outstanding == 0 || l.Health.Quiet == 0 || !l.turn.Reached(l.turn.Now.Add(every-l.Health.Quiet)) || !l.turn.Reached(l.pongAt.Add(every)) {
 		return false
 	}
 	l.pinging, l.slowSince = true, cmp.Or(l.slowSince, l.turn.Now.Add(-l.Health.Quiet))
@@ -77,7 +77,7 @@ func (l *Link) Owes(kind transport.Kind) bool { return l.owed[kind] > 0 }
 // long. It reports whether the server may have been too slow.
 func (l *Link) TimedOut() bool {
 	silence := l.Silence()
-	if silence == 0 || l.Outstanding == 0 || l.state != ready && l.state != checking {
+	if silence == 0 || l.Outstanding == 0 || l.Health.Broken != nil || l.state != ready && l.state != checking {
 		return false
 	}
 	if l.Health.Dead {

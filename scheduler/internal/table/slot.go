@@ -85,6 +85,10 @@ type Slot struct {
 	Witness journal.Witness
 	Bad     []BadRange
 
+	// While Summing, its side puts the block's checksum into Digest, in place of reading it.
+	Summing, MustRead bool
+	Digest            [16]byte
+
 	Gate    uint64 // it may write once this many events are durable
 	Version ledger.Version
 	NoHole  bool

@@ -28,6 +28,16 @@ type Driver interface {
 	Close(cause error) error
 }
 
+// Remote is an endpoint on another host, whose login outlasts its generations.
+type Remote interface {
+	// Open is its Opener.
+	Open(g *Generation) (Driver, Info, error)
+	// WireBytes is Health.WireBytes, and may be called at any time.
+	WireBytes() int64
+	// Leave ends the login, between generations. Its error is as Side.Unclean.
+	Leave() error
+}
+
 // MaxConnections bounds the connections of one side.
 const MaxConnections = 64
 

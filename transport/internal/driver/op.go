@@ -24,6 +24,7 @@ const (
 	Release
 	Stat
 	Spread
+	Sum
 )
 
 // Flags is transport.Flags.
@@ -97,8 +98,8 @@ type Info struct {
 	Stamp   Stamp
 	Writer  string
 
-	MinBlock, PreferredBlock, MaxRequest, MaxSpan, MaxZero, LocalWrite int64
-	ReadOnly, CanFlush, CanFUA, CanZero, CanExtents, CanOffload        bool
+	MinBlock, PreferredBlock, MaxRequest, MaxSpan, MaxZero, LocalWrite, LeastRequest int64
+	ReadOnly, CanFlush, CanFUA, CanZero, CanExtents, CanOffload, CanSum              bool
 
 	Engine         string
 	Connections    int
@@ -113,4 +114,7 @@ type Health struct {
 	Dead        bool
 	RoundTrip   time.Duration
 	Loss        float64
+	Broken      error
+	LoggingIn   bool
+	WireBytes   int64
 }

@@ -43,6 +43,19 @@ func tuneConnected(conn Conn, congestion string) {
 	}
 }
 
+// ChooseCongestion gives another protocol's connection what an export's gets: the
+// congestion control that is named, or else BBR if its peer is not near.
+func ChooseCongestion(conn Conn, congestion string) {
+	if raw, err := conn.SyscallConn(); err == nil && congestion == "" {
+		_ = raw.Control(func(fd uintptr) {
+			if readTCP(int(fd)).roundTrip >= farRoundTrip {
+				congestion = "bbr"
+			}
+		})
+	}
+	tuneConnected(conn, congestion)
+}
+
 // tcpState is what the kernel knows of one connection. It is zero for other sockets.
 type tcpState struct {
 	roundTrip, retransmit time.Duration

@@ -1,0 +1,162 @@
+package remote
+
+import (
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"nbdcpy/integration/internal/testbed"
+	"nbdcpy/integration/internal/wan"
+)
+
+func theFarEnd(b *testbed.Bed, s *testbed.SSHD) int {
+	b.Helper()
+	pids := s.FarEnds()
+	if len(pids) != 1 {
+		b.Fatalf("the far ends are %v", pids)
+	}
+	return pids[0]
+}
+
+func killFarEnd(b *testbed.Bed, s *testbed.SSHD) {
+	b.Must(syscall.Kill(theFarEnd(b, s), syscall.SIGKILL))
+}
+
+func TestABrokenLinkCostsNoRewindWhileTheFarEndLives(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		trouble func(*wan.Link)
+		data    wan.Direction
+		direct  string
+	}{
+		"reset push":     {(*wan.Link).Reset, wan.ToFar, "auto"},
+		"forgotten pull": {(*wan.Link).Forget, wan.ToNear, "auto"},
+		"reset ssh":      {(*wan.Link).Reset, wan.ToNear, "never"},
+		"forgotten ssh":  {(*wan.Link).Forget, wan.ToFar, "never"},
+	} {
+		testbed.Case(t, name, func(b *testbed.Bed) {
+			link := wan.New(b, wan.Shape{BitsPerSecond: 100e6, RoundTrip: 10 * time.Millisecond})
+			s, src, dst := link.Far.SSHD(wan.FarAddress), b.Dense(6*MiB), b.Path(".img")
+			from, to := src, "far:"+dst
+			if c.data == wan.ToNear {
+				from, to = "far:"+src, dst
+			}
+			p := b.Start("run", "--ssh", s.Client(), "--direct", c.direct, "--checkpoint", "1h", "--rate", "1K", from, to)
+			b.Await(p, "the connections", func(s testbed.Status) bool {
+				return s.ReadBytes > 0 && (c.direct == "never" || max(s.Source.Connections, s.Destination.Connections) == 4)
+			})
+			if c.direct == "auto" {
+				b.Must(os.Remove(s.Key + ".pub")) // a new login would be denied
+			}
+			link.After(c.data, 3*MiB, func() { c.trouble(link) })
+			b.Run(testbed.OK, "throttle", "0")
+			p.Expect(testbed.OK).Says("with nothing lost")
+			b.Same(src, dst)
+			if st := b.Status(); st.Source.Reconnects+st.Destination.Reconnects == 0 || st.ReplayedBytes > 0 || st.WrittenBytes != 6*MiB {
+				b.Errorf("status: %+v", st)
+			}
+			awaitNoFarEnd(b, s)
+		})
+	}
+}
+
+func TestAFarEndThatDiesTakesItsUnflushedWritesWithIt(t *testing.T) {
+	b := testbed.Parallel(t)
+	s, src, dst := farHost(b), b.Dense(24*MiB), b.Dense(24*MiB)
+	// The server dies with the far end, and its cache with it. Its flushes hang until then.
+	flushes := b.Path(".flushes")
+	server := b.File(".sh", fmt.Sprintf(`
+		[ -e %[1]s ] && exec nbdkit -f file %[2]s
+		touch %[1]s
+		exec nbdkit -f eval get_size='echo 24M' pread='head -c $3 /dev/zero' pwrite='cat >/dev/null' thread_model='echo parallel' \
+			flush='while [ -e /proc/$PPID ]; do sleep 0.1; done'`, flushes, dst))
+	p := b.Start("run", "--rate", "4M", "--destination-host", "far", src, "[ sh "+server+" ]")
+	b.Await(p, "writes to be answered", func(s testbed.Status) bool { return s.WrittenBytes >= 2*MiB })
+	b.Run(testbed.OK, "throttle", "1K")
+	killFarEnd(b, s)
+	b.Run(testbed.OK, "throttle", "0")
+	p.Expect(testbed.OK).Says("far end on far is gone")
+	b.Same(src, dst)
+}
+
+func TestAJobTakesOverFromTheFarEndOfAKilledProcess(t *testing.T) {
+	t.Parallel()
+	for _, verb := range []string{"resume", "restart"} {
+		testbed.Case(t, verb, func(b *testbed.Bed) {
+			s, src, dst := farHost(b), b.Dense(24*MiB), b.Path(".img")
+			slowly(b, src, "far:"+dst).Kill()
+			theFarEnd(b, s)
+			if verb == "resume" {
+				moved := b.Path(".job")
+				b.Must(os.Rename(b.Journal, moved))
+				b.Journal = moved
+				b.Run(testbed.OK, "resume", "--rate", "0")
+			} else {
+				b.Run(testbed.OK, "run", "--restart", src, "far:"+dst)
+			}
+			b.Same(src, dst)
+			awaitNoFarEnd(b, s)
+		})
+	}
+}
+
+func TestAFarEndLeavesAfterItsGrace(t *testing.T) {
+	b := testbed.Parallel(t)
+	s := farHost(b)
+	slowly(b, "--timeout", "300ms", b.Dense(24*MiB), "far:"+b.Path(".img")).Kill()
+	awaitNoFarEnd(b, s)
+}
+
+func farListeners(b *testbed.Bed, s *testbed.SSHD) []string {
+	pid := theFarEnd(b, s)
+	return append(testbed.Listening(pid, "tcp"), testbed.Listening(pid, "tcp6")...)
+}
+
+func TestNothingListensWithoutDirectConnections(t *testing.T) {
+	b := testbed.Parallel(t)
+	s := farHost(b)
+	slowly(b, "--direct", "never", b.Dense(24*MiB), "far:"+b.Path(".img"))
+	if addresses := farListeners(b, s); len(addresses) > 0 {
+		t.Errorf("the far end listens on %v", addresses)
+	}
+}
+
+func TestACrowdAtTheDirectPortGetsNothingAndStopsNothing(t *testing.T) {
+	b := testbed.Parallel(t)
+	s, src, dst := farHost(b), b.Dense(24*MiB), b.Path(".img")
+	p := slowly(b, src, "far:"+dst)
+	addresses := farListeners(b, s)
+	var port int
+	if _, err := fmt.Sscanf(strings.Join(addresses, ","), "0100007F:%X", &port); err != nil || len(addresses) != 1 {
+		t.Fatalf("the far end listens on %v, and not only where ssh came in", addresses)
+	}
+	var crowd []net.Conn
+	for i := range 400 {
+		conn, err := net.Dial("tcp", fmt.Sprint("127.0.0.1:", port))
+		b.Must(err)
+		defer conn.Close()
+		if crowd = append(crowd, conn); i%2 == 0 {
+			_, _ = conn.Write(b.Noise(100)) // it may have been turned away already
+		}
+	}
+	b.Run(testbed.OK, "throttle", "0")
+	p.Expect(testbed.OK)
+	b.Same(src, dst)
+	for _, conn := range crowd {
+		b.Must(conn.SetDeadline(time.Now().Add(testbed.Patience)))
+		if n, _ := io.Copy(io.Discard, conn); n > 0 {
+			t.Fatalf("a stranger got %d bytes", n)
+		}
+	}
+}
+
+func TestAPortThatIsTakenLeavesTheDataToSSH(t *testing.T) {
+	b := testbed.Parallel(t)
+	s, src, dst := farHost(b), b.Dense(MiB), b.Path(".img")
+	b.CopyAndCompare(src, dst, "--direct", s.Port, src, "far:"+dst).Says("cannot listen for direct connections .*already in use")
+}

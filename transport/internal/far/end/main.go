@@ -1,0 +1,135 @@
+// Package end is the far end: the nbdcpy that ssh starts on another host. It opens
+// one endpoint with the drivers that a local job would use, and carries out the
+// near end's requests. It keeps no journal and makes no decisions.
+package end
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/netip"
+	"os"
+	"strings"
+	"time"
+
+	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/far/direct"
+	"nbdcpy/transport/internal/far/wire"
+)
+
+const (
+	// greetingTimeout is how long a new far end waits to be told anything.
+	greetingTimeout = 2 * time.Minute
+	maxGrace        = time.Hour
+	maxClaims       = 4
+)
+
+// Config is what a far end needs from its process.
+type Config struct {
+	// Opener returns the driver for an endpoint.
+	Opener func(*wire.Opening) (driver.Opener, error)
+	// Connection is sshd's SSH_CONNECTION.
+	Connection string
+	// Stop has the far end close its endpoint and leave.
+	Stop <-chan os.Signal
+}
+
+// Run is the life of a far end whose login is stream. It may instead pass the
+// login on to a far end that is running.
+func Run(stream io.ReadWriteCloser, config Config) error {
+	greeting, err := awaitGreeting(stream)
+	if err == nil && greeting.Join != "" {
+		return relay(stream, greeting.Join)
+	}
+	began := time.Now()
+	s := newServer(&greeting, config)
+	defer s.close()
+	terms := wire.Terms{Life: rand.Text(), Machine: wire.Machine()}
+	if err == nil {
+		err = s.meet(greeting.Claims, terms.Life)
+	}
+	if err != nil {
+		return errors.Join(err, wire.WriteFrame(stream, wire.Header{Type: wire.Failed}, wire.EncodeError(err)))
+	}
+	if len(greeting.Key) > 0 {
+		if err := s.listen(&greeting, &terms); err != nil {
+			terms.NoDirect = driver.Reason(err).Error()
+		}
+	}
+	terms.Took = time.Since(began)
+	if err := wire.WriteFrame(stream, wire.Header{Type: wire.Welcome}, wire.Encode(terms)); err != nil {
+		return err
+	}
+	s.join(stream)
+	s.serve()
+	return nil
+}
+
+func awaitGreeting(stream io.Reader) (wire.Greeting, error) {
+	var g wire.Greeting
+	read := make(chan error, 1)
+	go func() {
+		var err error
+		g, err = wire.Expect[wire.Greeting](stream, wire.Hello)
+		read <- err
+	}()
+	select {
+	case err := <-read:
+		if err == nil && (g.Version != wire.Version || len(g.Claims) > maxClaims) {
+			err = wire.Violation("the greeting is not one of version %d", wire.Version)
+		}
+		return g, err
+	case <-time.After(greetingTimeout):
+		return wire.Greeting{}, fmt.Errorf("no greeting has come within %v", greetingTimeout)
+	}
+}
+
+// listen takes direct connections on the address at which ssh came in, and no other.
+func (s *server) listen(g *wire.Greeting, terms *wire.Terms) error {
+	fields := strings.Fields(s.config.Connection)
+	if len(fields) != 4 {
+		return errors.New("sshd has not said at which address it was reached")
+	}
+	address, err := netip.ParseAddr(fields[2])
+	if err != nil || address.IsUnspecified() {
+		return errors.New("sshd was not reached at an IP address")
+	}
+	key, err := direct.NewKey()
+	if err != nil {
+		return err
+	}
+	l, err := direct.Listen(address.Unmap(), g.FirstPort, g.LastPort)
+	if err != nil {
+		return err
+	}
+	s.closers = append(s.closers, l.Close)
+	terms.Address, terms.Key, terms.Knock, terms.BearsLoss = l.Address(), key.Public, l.Knock, direct.BearsLoss(g.Congestion)
+	go l.Serve(key, g.Key, g.Congestion, func(c *direct.Conn) { s.join(c) })
+	return nil
+}
+
+// relay passes a login on to the far end that has this life.
+func relay(stream io.ReadWriter, life string) error {
+	var terms wire.Terms
+	conn, err := dialOwn(socketName("life", life))
+	if err == nil {
+		defer func() { _ = conn.Close() }()
+		terms.Life = life
+	}
+	if err := wire.WriteFrame(stream, wire.Header{Type: wire.Welcome}, wire.Encode(terms)); err != nil || conn == nil {
+		return err
+	}
+	done := make(chan error, 2)
+	pass := func(to io.Writer, from io.Reader) {
+		_, err := io.Copy(to, from)
+		done <- err
+	}
+	go pass(conn, stream)
+	go pass(stream, conn)
+	if err := <-done; !errors.Is(err, net.ErrClosed) {
+		return err
+	}
+	return nil
+}

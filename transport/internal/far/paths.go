@@ -1,0 +1,260 @@
+package far
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/far/wire"
+)
+
+const (
+	tendInterval = 50 * time.Millisecond
+	// A path is silent once it has missed its pulse by silentTrips round trips, or by this.
+	minLateness = 750 * time.Millisecond
+	silentTrips = 4
+
+	// firstPaths are dialled before Spread has said anything.
+	firstPaths = 4
+)
+
+// path is one connection to the far end, through ssh or direct.
+type path struct {
+	*wire.Conn
+	direct          bool
+	spoke           atomic.Bool // a frame has arrived
+	silent, surplus bool
+	load            int64 // the cost of its calls
+}
+
+// paths is the part of a session that keeps it connected. The session's lock guards it.
+//
+// A silent path is not given up for that alone: in an outage it may be all there
+// is, and TCP brings it back. It goes once a newer one shows that the link works.
+type paths struct {
+	all    []*path
+	wanted int
+	wake   chan struct{}
+	// tendedAt is the last round of tend, and awakeAt the end of the last time that this process was stopped.
+	began, tendedAt, awakeAt time.Time
+	// gatherUntil keeps orphans from all going to the first of several new paths.
+	gatherUntil time.Time
+
+	trouble  error // the latest
+	brokenAt time.Time
+	unseen   bool // health has yet to report the last break
+
+	dials, logins attempts
+	noSpare       bool // a login that the job could do without has failed
+	toldNoDirect  bool
+}
+
+func (s *session) startPaths(login io.ReadWriteCloser) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.wake, s.began, s.wanted = make(chan struct{}, 1), time.Now(), min(cmp.Or(s.remote.Connections, firstPaths), wire.MaxPaths)
+	s.add(login, false)
+	s.workers.Go(s.supervise)
+}
+
+func (s *session) connectionsWanted() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.wanted
+}
+
+// spread changes the number of paths. Surplus ones take no more calls, and leave once they are idle.
+func (s *session) spread(wanted int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.wanted = wanted
+	ring(s.wake)
+}
+
+// shed marks the paths beyond those that are wanted, and closes them in their time.
+// Beside direct ones, one login is kept to fall back on.
+func (s *session) shed() {
+	direct, logins := s.wanted, maxLogins
+	if s.lively(true) > 0 {
+		logins = 1
+	}
+	for _, p := range slices.Clone(s.all) {
+		room := &logins
+		if p.direct {
+			room = &direct
+		}
+		if p.surplus = !p.silent && *room == 0; p.surplus && p.load == 0 {
+			s.remove(p)
+		} else if !p.silent && !p.surplus {
+			*room--
+		}
+	}
+}
+
+// add takes a new path into use. It needs the lock.
+func (s *session) add(stream io.ReadWriteCloser, direct bool) {
+	p := &path{Conn: wire.NewConn(stream, s.packer, &s.remote.traffic), direct: direct}
+	s.all = append(s.all, p)
+	s.workers.Go(func() { s.receive(p) })
+	for _, old := range slices.Clone(s.all) {
+		// An idle login costs nothing, and may be the only one that the user can give.
+		if old.silent && (old.direct || old.load > 0 || !direct) {
+			s.remove(old)
+		}
+	}
+	ring(s.wake)
+}
+
+func (s *session) receive(p *path) {
+	defer p.Close()
+	defer context.AfterFunc(s.ctx, p.Close)()
+	for {
+		f, err := p.Receive()
+		if err == nil {
+			if !p.spoke.Swap(true) {
+				ring(s.wake)
+			}
+			err = s.handle(f)
+		}
+		if err == nil {
+			continue
+		}
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if errors.Is(err, driver.ErrProtocol) {
+			s.end(err)
+		} else if slices.Contains(s.all, p) {
+			s.trouble = fmt.Errorf("the connection to %s broke: %w", s.remote.Host, driver.Reason(err))
+			s.remove(p)
+		}
+		return
+	}
+}
+
+// remove closes a path, and leaves its calls to others. It needs the lock.
+func (s *session) remove(p *path) {
+	s.all = slices.DeleteFunc(s.all, func(other *path) bool { return other == p })
+	s.workers.Go(p.Close)
+	s.orphan(p)
+	ring(s.wake)
+}
+
+func (s *session) orphan(p *path) {
+	if p.silent && p.load > 0 && !s.broken() {
+		s.trouble = s.wentSilent()
+	}
+	for _, id := range slices.Sorted(maps.Keys(s.calls)) {
+		if c := s.calls[id]; c.path == p {
+			c.path, s.unseen = nil, true
+			s.orphans.Push(c)
+		}
+	}
+	p.load = 0
+}
+
+// choose returns the path for the next call, or nil. ssh carries none while there is a direct one.
+func (s *session) choose() (best *path) {
+	if !s.gatherUntil.IsZero() {
+		return nil
+	}
+	for _, p := range s.all {
+		if !p.silent && !p.surplus && (best == nil || p.direct && !best.direct || p.direct == best.direct && p.load < best.load) {
+			best = p
+		}
+	}
+	return best
+}
+
+// lively counts the paths of a kind that are not silent.
+func (s *session) lively(direct bool) (n int) {
+	for _, p := range s.all {
+		if !p.silent && p.direct == direct {
+			n++
+		}
+	}
+	return n
+}
+
+func (s *session) supervise() {
+	tick := time.NewTicker(tendInterval)
+	defer tick.Stop()
+	for !s.ended() {
+		s.mu.Lock()
+		s.tend(time.Now())
+		s.mu.Unlock()
+		select {
+		case <-tick.C:
+		case <-s.wake:
+		case <-s.ctx.Done():
+		}
+	}
+}
+
+func (s *session) tend(now time.Time) {
+	if now.Sub(s.tendedAt) > minLateness {
+		s.awakeAt = now
+	}
+	pulse := now.Truncate(wire.PulseInterval) != s.tendedAt.Truncate(wire.PulseInterval)
+	s.tendedAt = now
+	limit, works := wire.PulseInterval+max(minLateness, silentTrips*s.roundTrip), false
+	for _, p := range s.all {
+		p.silent = now.Sub(p.Heard()) > limit && (p.silent || now.Sub(s.awakeAt) > limit)
+		if works = works || !p.silent && p.spoke.Load(); pulse && p.Queued() == 0 {
+			p.Send(wire.Header{Type: wire.Pulse}, nil)
+		}
+	}
+	for _, p := range s.all {
+		// Another path shows that the link works, and none may be coming to replace this one.
+		if works && p.load > 0 && now.Sub(p.Heard()) > 2*limit && p.silent {
+			s.orphan(p)
+		}
+	}
+	s.noteHealth(now, works)
+	if s.dials.running == 0 || now.After(s.gatherUntil) {
+		s.gatherUntil = time.Time{}
+	}
+	s.shed()
+	s.dial(now)
+	s.login(now)
+	s.dispatch()
+}
+
+func (s *session) wentSilent() error {
+	return fmt.Errorf("the connection to %s has gone silent", s.remote.Host)
+}
+
+func (s *session) noteHealth(now time.Time, works bool) {
+	switch broken := !s.brokenAt.IsZero(); {
+	case broken && works:
+		s.brokenAt, s.logins.failures, s.logins.notBefore = time.Time{}, 0, time.Time{}
+		s.box.putNews()
+	case broken && now.Sub(s.brokenAt) > s.remote.grace():
+		s.end(fmt.Errorf("the far end has not been reached for %v: %w", s.remote.grace(), s.trouble))
+	case !broken && s.lively(true)+s.lively(false) == 0:
+		if len(s.all) > 0 {
+			s.trouble = s.wentSilent()
+		}
+		s.brokenAt, s.unseen, s.dials.failures, s.dials.notBefore = now, true, 0, time.Time{}
+		s.box.putNews()
+	}
+}
+
+func (s *session) health() driver.Health {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	h := driver.Health{Quiet: s.farQuiet, Connections: cmp.Or(s.lively(true), s.lively(false))}
+	if !s.brokenAt.IsZero() {
+		h.Broken, h.Quiet = s.trouble, time.Since(s.brokenAt)
+	} else if s.unseen {
+		h.Broken = s.trouble
+	}
+	s.unseen = false
+	return h
+}

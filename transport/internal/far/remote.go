@@ -1,0 +1,168 @@
+// Package far is the driver for an endpoint on another host. It starts a far end
+// there through ssh, and passes ops to it over several paths.
+//
+// Unlike other drivers it comes back by itself when its paths break, because a far
+// end that lives on has lost nothing and carries out each request once. A generation
+// ends only with the far end's own, or with the far end.
+package far
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/far/direct"
+	"nbdcpy/transport/internal/far/wire"
+)
+
+const (
+	// A far end waits for graceTimeouts times Settings.Timeout, within these bounds.
+	graceTimeouts      = 10
+	minGrace, maxGrace = 3 * time.Second, time.Hour
+	defaultTimeout     = 30 * time.Second
+
+	// leastRequestBytes gives zstd most of what it gains from a whole block.
+	leastRequestBytes = 256 << 10
+
+	// goodbyeTimeout covers a subprocess that shuts down there, and goodbyeBroken
+	// a link that has to come back first.
+	goodbyeTimeout = 15 * time.Second
+	goodbyeBroken  = 3 * time.Second
+)
+
+// Settings describe one side's far end.
+type Settings struct {
+	Host string // for messages
+	// Login starts an nbdcpy on that host. The job can do without a spare login.
+	Login func(ctx context.Context, spare bool) (io.ReadWriteCloser, error)
+	// Words are the endpoint, as the far end is to parse it.
+	Words       []string
+	Engine      string
+	Timeout     time.Duration
+	Connections int // wanted; zero chooses
+	Claims      []string
+	Compress    bool
+
+	// Direct allows direct connections, to any port if FirstPort is 0.
+	Direct              bool
+	FirstPort, LastPort uint16
+	Congestion          string
+	Notice              func(string)
+}
+
+// Remote is an endpoint on another host, through all its generations and far ends.
+type Remote struct {
+	Settings
+	traffic  atomic.Int64
+	session  *session // nil while there is no far end
+	streamed bool     // the endpoint has turned out to be a stream
+}
+
+func (r *Remote) timeout() time.Duration { return cmp.Or(r.Timeout, defaultTimeout) }
+
+func (r *Remote) grace() time.Duration {
+	return min(max(graceTimeouts*min(r.timeout(), maxGrace), minGrace), maxGrace)
+}
+
+// WireBytes counts the frames that have passed in both directions.
+func (r *Remote) WireBytes() int64 { return r.traffic.Load() }
+
+// Open is a driver.Opener.
+func (r *Remote) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
+	if r.streamed {
+		return nil, driver.Info{}, driver.Markf(driver.ErrUnusable, "%s is a stream, which cannot be opened again", g.Side.Name)
+	}
+	if r.session != nil && r.session.ended() {
+		r.session.close()
+		r.session = nil
+	}
+	if r.session == nil {
+		s, err := startSession(g.Ctx, r)
+		if err != nil {
+			return nil, driver.Info{}, err
+		}
+		r.session = s
+	}
+	s, side := r.session, g.Side
+	opening := wire.Opening{
+		Name: side.Name, Bitmap: side.Bitmap, Engine: r.Engine, Timeout: r.Timeout,
+		Source: side.Source, Writable: side.Writable, Shared: side.Shared,
+	}
+	for _, word := range r.Words {
+		opening.Words = append(opening.Words, []byte(word))
+	}
+	box := s.turn(wire.Open, wire.Encode(opening))
+	c, err := s.await(g.Ctx, box, r.timeout())
+	if err = cmp.Or(err, c.Err); err != nil {
+		s.turn(wire.Drop, nil)
+		return nil, driver.Info{}, err
+	}
+	info := *c.Info
+	if r.streamed = info.Medium == driver.Stream; r.streamed {
+		s.takeTurns()
+	}
+	if machine := s.terms.Machine; info.ID != "" && (machine == "" || machine != wire.Machine()) {
+		info.ID = cmp.Or(wire.Text(machine), r.Host) + "/" + info.ID
+	}
+	info.CanSum = info.Medium != driver.Stream && info.Medium != driver.Null
+	info.Engine, info.RoundTrip, info.Connections = driver.EnginePortable, s.roundTrip, s.connectionsWanted()
+	// The rate swings with how well the data shrinks, which misleads the trials of
+	// Spread. They are worth that only where loss holds each connection back.
+	if bearsLoss := side.Source && s.terms.BearsLoss || !side.Source && direct.BearsLoss(r.Congestion); r.Connections == 0 && s.target != nil && !bearsLoss {
+		info.MaxConnections = wire.MaxPaths
+	}
+	if r.Compress {
+		info.LeastRequest = leastRequestBytes
+	}
+	return &generation{gen: g, remote: r, session: s, box: box}, info, nil
+}
+
+// Leave ends the far end, if there is one. Its error says how the endpoint there
+// failed to close. A far end that cannot be told leaves after its grace.
+func (r *Remote) Leave() error {
+	s := r.session
+	if r.session = nil; s == nil {
+		return nil
+	}
+	defer s.close()
+	ctx, cancel := context.WithTimeout(context.Background(), goodbyeTimeout)
+	defer cancel()
+	if c, err := s.await(ctx, s.turn(wire.Goodbye, nil), goodbyeBroken); err == nil && c.Event == driver.Done && c.Err != nil {
+		return r.placed(c.Err)
+	}
+	return nil
+}
+
+// placed adds the host to a far end's error, unless that names it.
+func (r *Remote) placed(err error) error {
+	if strings.Contains(err.Error(), r.Host+":") {
+		return err
+	}
+	return fmt.Errorf("on %s: %w", r.Host, err)
+}
+
+// await returns the first completion in box. It gives up on a link that has been broken for patience.
+func (s *session) await(ctx context.Context, box *inbox, patience time.Duration) (driver.Completion, error) {
+	tick := time.NewTicker(tendInterval)
+	defer tick.Stop()
+	for {
+		if c, ok := box.pop(); ok {
+			return c, nil
+		}
+		select {
+		case <-box.bell:
+		case <-ctx.Done():
+			return driver.Completion{}, ctx.Err()
+		case <-tick.C:
+			if h := s.health(); h.Broken != nil && h.Quiet > patience {
+				return driver.Completion{}, errors.New(h.Broken.Error()) // whatever its marks, it may pass
+			}
+		}
+	}
+}

@@ -1,0 +1,158 @@
+package ssh
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"context"
+	_ "embed"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"time"
+
+	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/far/wire"
+)
+
+// script finds or receives nbdcpy on the far host, and becomes it. It goes through
+// the user's login shell, which may be csh or fish, so it has no single quote,
+// backslash, exclamation mark or comment, and is sent as one line.
+//
+//go:embed start.sh
+var script string
+
+var remoteCommand = "exec sh -c '" + strings.ReplaceAll(strings.TrimSpace(script), "\n", " ") + "'"
+
+// The arguments by which the script calls nbdcpy. A release without a far end
+// refuses them as unknown flags.
+const (
+	ProtocolFlag = "--far-protocol"
+	EndFlag      = "--far-end"
+)
+
+const (
+	marker = "nbdcpy-far: "
+	// Ready is the far end's last text before its frames.
+	Ready = "\n" + marker + "ready\n"
+	// maxNoiseBytes bounds what a login may print before that.
+	maxNoiseBytes = 1 << 20
+)
+
+// Session is an ssh connection with a far end behind it.
+type Session struct {
+	process *process
+	out     *bufio.Reader
+}
+
+func (s *Session) Read(b []byte) (int, error) {
+	n, err := s.out.Read(b)
+	if errors.Is(err, io.EOF) {
+		said, _ := s.process.lastWords()
+		err = fmt.Errorf("ssh has ended: %s", cmp.Or(said, "the far end has left"))
+	}
+	return n, err
+}
+
+func (s *Session) Write(b []byte) (int, error) { return s.process.in.Write(b) }
+
+// Close ends ssh, and waits for that.
+func (s *Session) Close() error {
+	s.process.stop()
+	return nil
+}
+
+// Login starts a far end. A spare login is one that the job can do without.
+func (c *Client) Login(ctx context.Context, isSpare bool) (*Session, error) {
+	m, err := c.next()
+	if err != nil {
+		return nil, err
+	}
+	if isSpare {
+		m = spare
+	}
+	p, err := c.start(ctx, m, []string{"-o", "ClearAllForwardings=yes"}, remoteCommand)
+	if err != nil {
+		return nil, err
+	}
+	s := &Session{p, bufio.NewReader(p.out)}
+	detach := context.AfterFunc(ctx, p.stop)
+	if err = c.converse(s, m); !detach() {
+		err = ctx.Err()
+	}
+	if err != nil {
+		p.stop()
+		return nil, c.settle(m, err)
+	}
+	return s, c.settle(m, nil)
+}
+
+// converse is this end of the script.
+func (c *Client) converse(s *Session, m manner) error {
+	p := s.process
+	// If ssh has ended already, its output tells why.
+	_, _ = fmt.Fprintf(p.in, "%d\n%s\n%s\n", wire.Version, buildName(), c.Program)
+	_ = p.out.SetReadDeadline(time.Now().Add(p.patience))
+	word, detail, err := nextMarker(s.out)
+	p.entered()
+	if err == nil && word == "absent" {
+		if err := c.mayInstall(detail, m); err != nil {
+			return err
+		}
+		if err := c.install(p); err != nil {
+			return err
+		}
+		word, detail, err = nextMarker(s.out)
+	}
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		err = errors.New("it has stopped answering")
+	}
+	switch {
+	case err != nil:
+		return c.failure(p, err)
+	case word == "ready":
+		return errors.Join(p.out.SetReadDeadline(time.Time{}), p.in.SetWriteDeadline(time.Time{}))
+	}
+	said, _ := p.lastWords()
+	return c.unfit(word, detail, said)
+}
+
+// nextMarker skips whatever a login prints, up to the script's next line.
+func nextMarker(r *bufio.Reader) (word, detail string, err error) {
+	for skipped := 0; skipped < maxNoiseBytes; {
+		line, err := r.ReadSlice('\n')
+		if err != nil && !errors.Is(err, bufio.ErrBufferFull) {
+			return "", "", err
+		}
+		if rest, ok := bytes.CutPrefix(line, []byte(marker)); ok && err == nil {
+			word, detail, _ = strings.Cut(strings.TrimSpace(string(rest)), " ")
+			return word, wire.Text(detail), nil
+		}
+		skipped += len(line)
+	}
+	return "", "", driver.Markf(ErrDenied, "it has printed more than %d bytes", maxNoiseBytes)
+}
+
+// unfit explains why the script has given up.
+func (c *Client) unfit(word, folder, said string) error {
+	const otherwise = "install nbdcpy there, or name one with --remote-program"
+	var what, advice string
+	switch word {
+	case "unfit":
+		what, advice = fmt.Sprintf("%s on %s is not an nbdcpy with version %d of the far protocol", driver.Printable(c.Program), c.Host, wire.Version), "check --remote-program"
+	case "unstored":
+		what, advice = fmt.Sprintf("cannot store nbdcpy in %s on %s", folder, c.Host), "make room there, "+otherwise
+	case "damaged":
+		what, advice = fmt.Sprintf("the nbdcpy that was sent to %s does not pass sha256sum there", c.Host), otherwise
+	case "barred":
+		what, advice = fmt.Sprintf("nbdcpy cannot run from %s on %s, which may be mounted noexec", folder, c.Host), otherwise
+	default:
+		return wire.Violation("the login at %s has answered %q", c.Host, word)
+	}
+	if said != "" {
+		what += " (" + said + ")"
+	}
+	return driver.Markf(driver.ErrRejected, "%s: %s", what, advice)
+}

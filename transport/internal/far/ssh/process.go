@@ -1,0 +1,168 @@
+package ssh
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"os/signal"
+	"regexp"
+	"runtime"
+	"sync"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"nbdcpy/transport/internal/driver"
+)
+
+const (
+	// sshFailed is ssh's status for its own errors. Any other is the remote command's.
+	sshFailed = 255
+	// lastWordsGrace is how long a failing ssh has to exit by itself, and one that was told to.
+	lastWordsGrace = time.Second
+	pipeBytes      = 1 << 20
+
+	// trampolineName is argv[0] of this program when it runs only to become ssh.
+	trampolineName = "nbdcpy-ssh"
+)
+
+var deniedPattern = regexp.MustCompile(`Permission denied|Host key verification failed|Too many authentication failures|[Bb]ad configuration|Bad owner|Unable to negotiate|Can't open user config`)
+
+// An ssh that may ask must be in the terminal's foreground, where Ctrl-C and a
+// hangup would end it before the job's last checkpoint. It leaves alone the
+// signals that it finds ignored, which Go cannot arrange between fork and exec.
+func init() {
+	if len(os.Args) < 3 || os.Args[0] != trampolineName {
+		return
+	}
+	signal.Ignore(syscall.SIGINT, syscall.SIGHUP)
+	err := syscall.Exec(os.Args[1], os.Args[2:], os.Environ())
+	fmt.Fprintf(os.Stderr, "cannot run %s: %v\n", os.Args[1], err)
+	os.Exit(127)
+}
+
+// process is one ssh.
+type process struct {
+	cmd     *exec.Cmd
+	in, out *os.File // the remote command's
+	said    *words
+	exited  chan struct{}
+	stop    func()
+	// entered ends the part of a login in which the user may be asked.
+	entered func()
+	// patience is the time that it has to get there.
+	patience time.Duration
+}
+
+// start runs ssh. The process ends with this one at the latest.
+func (c *Client) start(ctx context.Context, m manner, options []string, remote ...string) (*process, error) {
+	args := c.arguments(m, options, remote...)
+	p := &process{cmd: exec.Command(args[0], args[1:]...), said: new(words), exited: make(chan struct{}), entered: func() {}, patience: 2 * c.timeout()}
+	p.cmd.Dir, p.cmd.SysProcAttr = c.Dir, &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM, Setsid: true}
+	attended := m == asking && hasTerminal()
+	if m != asking {
+		p.cmd.Env = append(os.Environ(), "SSH_ASKPASS_REQUIRE=never") // BatchMode does not reach a jump host
+	} else if attended || os.Getenv("SSH_ASKPASS") != "" || os.Getenv("DISPLAY") != "" {
+		p.patience = promptTimeout
+	}
+	if attended && p.cmd.Err == nil {
+		select {
+		case terminal <- struct{}{}:
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+		hush := p.said.relay(func(line string) { c.notice("%s: %s", c.Host, line) })
+		p.entered = sync.OnceFunc(func() { hush(); <-terminal })
+		p.cmd.Args, p.cmd.Path = append([]string{trampolineName, p.cmd.Path}, args...), "/proc/self/exe"
+		p.cmd.SysProcAttr.Setsid = false
+	}
+	var err error
+	c.Spawns.Count(func() { err = p.launch(attended) })
+	if lookup := (*exec.Error)(nil); errors.As(err, &lookup) {
+		err = lookup.Err
+	}
+	if err != nil {
+		p.entered()
+		// Not wrapped: an absent program is not an absent disk.
+		return nil, driver.Markf(driver.ErrRejected, "cannot start %s: %v; OpenSSH's client is in the package openssh-client", driver.Printable(args[0]), driver.Reason(err))
+	}
+	return p, nil
+}
+
+func closeAll(files ...*os.File) {
+	for _, f := range files {
+		_ = f.Close() // a pipe's close has nothing to tell, and a nil file's neither
+	}
+}
+
+func (p *process) launch(attended bool) error {
+	stdin, in, errIn := os.Pipe()
+	out, stdout, errOut := os.Pipe()
+	said, stderr, errSaid := errorChannel(attended)
+	defer closeAll(stdin, stdout, stderr)
+	err := errors.Join(errIn, errOut, errSaid)
+	if err == nil {
+		for _, pipe := range []*os.File{stdin, stdout} {
+			_, _ = unix.FcntlInt(pipe.Fd(), unix.F_SETPIPE_SZ, pipeBytes) // as far as allowed
+		}
+		p.in, p.out, p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = in, out, stdin, stdout, stderr
+		started := make(chan error)
+		go p.parent(started)
+		err = <-started
+	}
+	if err != nil {
+		closeAll(in, out, said)
+		return err
+	}
+	p.said.ended = make(chan struct{})
+	go func() {
+		defer close(p.said.ended)
+		_, _ = io.Copy(p.said, said)
+	}()
+	p.stop = sync.OnceFunc(func() {
+		closeAll(in, out)
+		_ = p.cmd.Process.Signal(syscall.SIGTERM) // it may have exited
+		if !closedWithin(p.exited, lastWordsGrace) {
+			_ = p.cmd.Process.Kill()
+			<-p.exited
+		}
+		p.entered()
+		time.AfterFunc(lastWordsGrace, func() { closeAll(said) }) // a ControlPersist master may keep the other end
+	})
+	return nil
+}
+
+// parent starts ssh and stays on its thread for as long as that lives, because
+// Pdeathsig fires when the thread ends, not the process.
+func (p *process) parent(started chan<- error) {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	defer close(p.exited)
+	err := p.cmd.Start()
+	if started <- err; err == nil {
+		_ = p.cmd.Wait() // the status is read from ProcessState
+	}
+}
+
+func closedWithin(c <-chan struct{}, limit time.Duration) bool {
+	select {
+	case <-c:
+		return true
+	case <-time.After(limit):
+		return false
+	}
+}
+
+// lastWords ends the process. The status is -1 unless it has exited by itself.
+func (p *process) lastWords() (said string, status int) {
+	if status = -1; closedWithin(p.exited, lastWordsGrace) {
+		status = p.cmd.ProcessState.ExitCode()
+	}
+	p.stop()
+	closedWithin(p.said.ended, lastWordsGrace)
+	return p.said.String(), status
+}

@@ -1,0 +1,95 @@
+package ssh
+
+import (
+	"bytes"
+	"fmt"
+	"os"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"nbdcpy/transport/internal/driver"
+)
+
+const (
+	keptBytes = 2048
+	// relayInterval keeps the words of a login that fails at once from being shown twice.
+	relayInterval = 500 * time.Millisecond
+	maxRelayed    = 100 // lines
+)
+
+// words keeps the end of what ssh, and the command behind it, write to standard error.
+type words struct {
+	ended chan struct{}
+
+	mu      sync.Mutex
+	text    []byte
+	relayed int // bytes of text
+}
+
+func (w *words) Write(b []byte) (int, error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.text = append(w.text, b...)
+	if extra := len(w.text) - keptBytes; extra > 0 {
+		w.text, w.relayed = w.text[:copy(w.text, w.text[extra:])], max(w.relayed-extra, 0)
+	}
+	return len(b), nil
+}
+
+func printableLines(text []byte) (lines []string) {
+	for _, line := range bytes.FieldsFunc(text, func(r rune) bool { return r == '\r' || r == '\n' }) {
+		if line = bytes.Trim(line, "@ \t"); len(line) > 0 { // ssh frames its warnings in @
+			lines = append(lines, driver.Printable(string(line)))
+		}
+	}
+	return lines
+}
+
+// String returns the text as one line that is safe to show.
+func (w *words) String() string {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return strings.Join(printableLines(w.text), " | ")
+}
+
+// relay shows new lines until hush is called. They may ask the user to touch a key.
+func (w *words) relay(show func(string)) (hush func()) {
+	done := make(chan struct{})
+	go func() {
+		for shown := 0; shown < maxRelayed && !closedWithin(done, relayInterval); {
+			w.mu.Lock()
+			end := max(bytes.LastIndexByte(w.text, '\n')+1, w.relayed)
+			lines := printableLines(w.text[w.relayed:end])
+			w.relayed = end
+			w.mu.Unlock()
+			for _, line := range lines {
+				show(line)
+				shown++
+			}
+		}
+	}()
+	return func() { close(done) }
+}
+
+// errorChannel returns both ends of ssh's standard error. It asks for the touch of
+// a key only if that is a terminal, so someone who attends gets one.
+func errorChannel(attended bool) (ours, theirs *os.File, err error) {
+	if !attended {
+		return os.Pipe()
+	}
+	fd, err := unix.Open("/dev/ptmx", unix.O_RDWR|unix.O_NOCTTY|unix.O_CLOEXEC|unix.O_NONBLOCK, 0)
+	if err != nil {
+		return os.Pipe()
+	}
+	ours = os.NewFile(uintptr(fd), "terminal")
+	if number, err := unix.IoctlGetUint32(fd, unix.TIOCGPTN); err == nil && unix.IoctlSetPointerInt(fd, unix.TIOCSPTLCK, 0) == nil {
+		if theirs, err = os.OpenFile(fmt.Sprint("/dev/pts/", number), os.O_WRONLY|unix.O_NOCTTY, 0); err == nil {
+			return ours, theirs, nil
+		}
+	}
+	closeAll(ours)
+	return os.Pipe()
+}

@@ -1,0 +1,136 @@
+package transport
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/export"
+	"nbdcpy/transport/internal/far"
+	"nbdcpy/transport/internal/far/end"
+	"nbdcpy/transport/internal/far/ssh"
+	"nbdcpy/transport/internal/far/wire"
+	"nbdcpy/transport/internal/osfile"
+	"nbdcpy/transport/internal/tunnel"
+)
+
+// Remote says how endpoints on other hosts are reached.
+type Remote struct {
+	// SSH is the client with its arguments; empty means "ssh". It runs in Config.Dir.
+	SSH []string
+	// Program is the nbdcpy to run there. Without it one is looked for, and with
+	// Install this very program is sent, whose main must then call FarEnd.
+	Program string
+	Install bool
+	// NoDirect keeps all data within ssh. Otherwise the far end listens on the
+	// first free one of Ports, or on any if they are zero.
+	NoDirect   bool
+	Ports      [2]uint16
+	NoCompress bool
+	// Job has up to four names for the job. A far end takes over from an earlier
+	// one of the same side that has any of them.
+	Job []string
+	// Notice hears, on any goroutine, what the user should know of a login.
+	Notice func(string)
+}
+
+// remoteFor returns what reaches an endpoint on another host, and nil for any other.
+func remoteFor(e Endpoint, side Side, config Config, loop *driver.Loop) driver.Remote {
+	r := config.Remote
+	if r.Notice == nil {
+		r.Notice = func(string) {}
+	}
+	client := &ssh.Client{
+		Host: e.host, Command: r.SSH, Dir: config.Dir, Timeout: config.ConnectTimeout,
+		Program: r.Program, Install: r.Install, Notice: r.Notice, Spawns: &loop.Spawns,
+	}
+	if e.form == formTunnel {
+		return &tunnel.Endpoint{Address: e.tunnel, SSH: client, Client: &export.Client{Connections: config.Connections, Timeout: config.ConnectTimeout}}
+	} else if e.form != formFar {
+		return nil
+	}
+	settings := far.Settings{
+		Host: e.host.String(), Words: e.inner, Engine: config.Engine, Timeout: config.ConnectTimeout, Connections: config.Connections,
+		Compress: !r.NoCompress, Direct: !r.NoDirect, FirstPort: r.Ports[0], LastPort: r.Ports[1], Congestion: config.Congestion, Notice: r.Notice,
+		Login: func(ctx context.Context, spare bool) (io.ReadWriteCloser, error) { return client.Login(ctx, spare) },
+	}
+	for _, name := range r.Job {
+		settings.Claims = append(settings.Claims, side.String()+" of "+name)
+	}
+	return &far.Remote{Settings: settings}
+}
+
+// FarEnd acts as the far end of another nbdcpy if args, which lack the program's
+// name, say so. It then reports true, and the program should exit.
+func FarEnd(args []string) (acted bool, err error) {
+	switch {
+	case slices.Equal(args, []string{ssh.ProtocolFlag}):
+		_, err = fmt.Println(wire.Version)
+		return true, err
+	case !slices.Equal(args, []string{ssh.EndFlag}):
+		return false, nil
+	}
+	// It outlives its login. Ignoring these would pass that on to subprocesses.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGHUP, syscall.SIGPIPE)
+	stop := make(chan os.Signal, 1)
+	signal.Notify(stop, syscall.SIGINT, syscall.SIGTERM)
+	debug.SetGCPercent(40) // the heap is nearly all buffers, which are reused
+	if home := os.Getenv("HOME"); home != "" {
+		_ = os.Chdir(home) // or else sshd's choice stands
+	}
+	if _, err := io.WriteString(os.Stdout, ssh.Ready); err != nil {
+		return true, err
+	}
+	return true, end.Run(end.Standard(), end.Config{Opener: farOpener, Connection: os.Getenv("SSH_CONNECTION"), Stop: stop})
+}
+
+// farOpener is opener on the far host.
+func farOpener(o *wire.Opening) (driver.Opener, error) {
+	var words []string
+	for _, word := range o.Words {
+		words = append(words, string(word))
+	}
+	e, err := ParseEndpoint(words)
+	isLogin := func(fd int) bool { return osfile.IsInherited(e.Path(), fd) && !e.IsNull() }
+	switch {
+	case err != nil:
+		return nil, err
+	case e.form == formStandard, e.Host() != "", slices.ContainsFunc([]int{unix.Stdin, unix.Stdout, unix.Stderr}, isLogin):
+		return nil, errors.New("a far end cannot open its own login, or a disk on yet another host")
+	}
+	return opener(e, Config{ConnectTimeout: o.Timeout}), nil
+}
+
+// Host returns the host at which ssh logs in for this endpoint, and "" for a local one.
+func (e Endpoint) Host() string {
+	if e.form != formFar && e.form != formTunnel {
+		return ""
+	}
+	return e.host.String()
+}
+
+// farDisplay is String for an endpoint behind a far end.
+func (e Endpoint) farDisplay() string {
+	switch inner := e.inner[0]; {
+	case inner == "[":
+		return Endpoint{form: formCommand, words: e.inner}.String() + " on " + e.Host()
+	case !isFarPath(e.inner):
+		return driver.Printable(inner) + " on " + e.Host()
+	case e.host.Port != 0:
+		return e.words[0]
+	case strings.HasPrefix(inner, "./"):
+		return e.Host() + ":~" + driver.Printable(inner[1:])
+	default:
+		return e.Host() + ":" + driver.Printable(inner)
+	}
+}
