@@ -62,11 +62,13 @@ func (m *machine) workAround(side *side, r *table.Request) bool {
 func (m *machine) retry(side *side, r *table.Request, err error) {
 	s, exhausted := r.Slot, r.Tries >= m.tuning.Retries
 	final := side.Info.Medium == transport.Stream || r.Kind == transport.Lock || r.Kind == transport.Resize || r.Kind == transport.Stat
+	answersItself := s.Task == table.Flush || !final && exhausted && (s.Task == table.Witness || s.Task == table.ClientRead)
+	indispensable := r.Changes() || s.Task == table.Setup || s.Phase == table.Padding
 	switch {
-	case s.Task == table.Flush, !final && exhausted && (s.Task == table.Witness || s.Task == table.ClientRead):
+	case answersItself: // the part that wanted it deals with the error
 		s.Err = err
 		m.table.Retire(r)
-	case final, r.Changes() && (exhausted || permanent(r.Errno)), exhausted && (s.Task == table.Setup || s.Phase == table.Padding):
+	case final, indispensable && exhausted, r.Changes() && permanent(r.Errno):
 		if r.Errno == syscall.ENOSPC || r.Errno == syscall.EDQUOT {
 			err = fmt.Errorf("the %s is out of space: %w", s.Side, err)
 		}

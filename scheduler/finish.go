@@ -31,20 +31,17 @@ func (m *machine) draining() bool { return m.clients.Queued() > 0 && !m.turn.NoW
 
 // conclude ends the plan if there is nothing more to wait for.
 func (m *machine) conclude() {
-	// The journal says how the plan left a destination file, unless other jobs may have ranges in it.
-	stamps := m.policy.writes && !m.job.Ranged && m.dst.Ready() && m.dst.Info.Stamp.ID != ""
-	stored := func() bool {
-		return m.ledger.Settled() && !m.table.WritesInFlight() && (!stamps || m.stat(m.dst, true))
-	}
 	switch {
 	case m.turn.Halting != nil:
-		m.done, m.result = m.windDown(stored), m.turn.Halting
+		m.done, m.result = m.windDown(), m.turn.Halting
 	case m.policy.serves:
 		m.releaseSource()
 	case m.policy.start == nil:
 		m.done = m.allReady() && m.setUpOps == len(m.plan.Chores)
 	default:
-		m.done = !m.ledger.Busy() && (!m.plan.Recheck || m.allReady()) && (!m.watchesSource() || m.stat(m.src, true)) && stored()
+		// Until all is settled, a rewind may have the source read again.
+		lastReadDone := !m.ledger.Busy() && m.ledger.Settled() && (!m.plan.Recheck || m.allReady())
+		m.done = lastReadDone && (!m.watchesSource() || m.stat(m.src, true)) && m.closeDestination()
 	}
 	if !m.done || m.policy.start == nil {
 		return
@@ -60,20 +57,31 @@ func (m *machine) conclude() {
 	case m.ledger.HasBad():
 		m.result = cmp.Or(m.result, turn.Unfinished(fmt.Errorf("part of the source is unreadable: %w", m.unreadable)))
 	}
-	if stamps && m.dst.StampIsFinal() {
+	if m.stampsDestination() && m.dst.StampIsFinal() {
 		m.ledger.Steer(func(c *journal.Course) { c.Stamps[destination] = journal.Stamp(m.dst.Info.Stamp) })
 	}
 	m.ledger.Close(m.table.WritesInFlight())
 }
 
+// stampsDestination reports whether the journal is to say how the plan left a
+// destination file. It cannot if other jobs may have ranges in it.
+func (m *machine) stampsDestination() bool {
+	return m.policy.writes && !m.job.Ranged && m.dst.Ready() && m.dst.Info.Stamp.ID != ""
+}
+
+// closeDestination asks for the destination's last stamp once all writes are confirmed, and reports whether that is done.
+func (m *machine) closeDestination() bool {
+	return m.ledger.Settled() && !m.table.WritesInFlight() && (!m.stampsDestination() || m.stat(m.dst, true))
+}
+
 // windDown stops the background work, and reports whether the rest has ended or run out of time.
-func (m *machine) windDown(stored func() bool) bool {
+func (m *machine) windDown() bool {
 	m.cancel(table.Restart, func(s *table.Slot) bool { return s.HoldsBlocks() && !s.Urgent && s.Phase < table.Writing })
 	t := &m.turn
 	if drained := drainGrace + m.plan.Hold; m.draining() && (!t.Reached(t.HaltedAt.Add(drained)) || !t.Reached(m.clients.ReleasedAt.Add(drained))) {
 		return false
 	}
-	if m.dst.Ready() && !stored() && !t.Reached(t.HaltedAt.Add(haltGrace)) {
+	if m.dst.Ready() && !m.closeDestination() && !t.Reached(t.HaltedAt.Add(haltGrace)) {
 		return false
 	}
 	// Some servers take badly to a client that leaves in the middle of replies.

@@ -16,7 +16,8 @@ func (m *machine) flush() {
 	if !m.dst.Ready() || !m.ledger.BeginFlush(m.dst.flow.Pause(), m.clients.Unflushed, m.clients.Hurry) {
 		return
 	}
-	if m.clients.BeginFlush(); m.dst.Info.CanFlush {
+	m.clients.BeginFlush()
+	if m.dst.Info.CanFlush {
 		m.table.Enqueue(m.table.Open(table.Flush, destination), transport.Flush, journal.Span{})
 	} else {
 		m.flushed(nil) // the writes carried FUA, or an acknowledgement is all there is
@@ -46,11 +47,11 @@ func (m *machine) rewind() {
 	if m.src.Info.Medium == transport.Stream && m.ledger.Unconfirmed() {
 		m.turn.Abort(errors.New("the destination may have lost writes, and the source is a pipe, which cannot be read again"))
 	}
-	m.cancel(table.Rewrite, func(s *table.Slot) bool {
-		return s.Side == destination && (s.HoldsBlocks() && s.Phase > table.Waiting || !s.HoldsBlocks() && s.Task <= table.Query)
-	})
+	// A block that is still in its slot keeps its buffer, and is written again. A flush
+	// from before the loss is cancelled too, and so confirms nothing.
+	m.cancel(table.Rewrite, func(s *table.Slot) bool { return s.Side == destination && s.ReliesOnCache() })
 	m.dst.extents.Reset(m.ledger.AllOwed()) // its map may have described the lost cache
-	m.ledger.Rewind()
+	m.ledger.Rewind()                       // a block that was acknowledged has no buffer, so it is read again
 	m.ledger.AbandonFlush()
 	m.clients.Rewind()
 }

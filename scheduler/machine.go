@@ -24,7 +24,8 @@ const (
 
 // machine runs plans one after another, on links that outlast them. It only
 // passes work between its parts. A block's way through it is start.go, read.go,
-// the plan's policy in modes.go, write.go and flush.go.
+// the plan's policy in modes.go, write.go and flush.go. Between two steps it waits
+// for its slot's requests: operations.go issues them, and advanceAll follows the last answer.
 type machine struct {
 	tuning   Tuning
 	memory   []byte
@@ -206,7 +207,9 @@ func (m *machine) advanceAll() {
 		switch {
 		case s.Fate == table.Forget:
 			m.table.Close(s)
-		case !s.HoldsBlocks() && (s.Phase != table.Padding || s.Fate != table.Proceed):
+		case s.Task == table.ClientWrite && s.Phase == table.Padding && s.Fate == table.Proceed:
+			m.write(s)
+		case !s.HoldsBlocks():
 			m.ended(side, s)
 			m.table.Close(s)
 		case s.Fate == table.Proceed:

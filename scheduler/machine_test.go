@@ -75,6 +75,28 @@ func TestAFlushDoesNotCoverAWriteAcknowledgedAfterIt(t *testing.T) {
 	s.wantConfirmed(1)
 }
 
+func TestTheSourcesLastStampFollowsTheReadsOfAReplay(t *testing.T) {
+	s := newScript(t, 1, nil)
+	s.info.Stamp = transport.Stamp{ID: "file", Modified: 1}
+	s.m.ledger.State.Course.Stamps[source] = journal.Stamp(s.info.Stamp)
+	s.want(s.connect(source, destination), "stat source, read 0")
+	s.answer("stat source", nil)
+	s.sync()
+	s.answer("read 0", nil)
+	s.want(s.answer("write 0", nil), "flush")
+	s.info.Stamp.Modified++
+	s.want(s.answer("flush", syscall.EIO), "read 0")
+	s.answer("read 0", nil)
+	s.answer("write 0", nil)
+	s.wait(100 * time.Millisecond)
+	s.answer("flush", nil)
+	s.want(s.turn(), "stat source")
+	s.answer("stat source", nil)
+	if !errors.Is(s.m.turn.Halting, ErrDiffers) {
+		t.Errorf("result: %v", s.m.turn.Halting)
+	}
+}
+
 func TestPatienceGrowsForAFlushThatIsHonestlySlow(t *testing.T) {
 	s := newScript(t, 1, nil)
 	s.untilFlush()

@@ -17,10 +17,13 @@ import (
 func (m *machine) startBlock(n int64, data block.Mask, urgent bool) {
 	s := m.take(table.Block, block.One(n))
 	m.table.Lend(s, m.job.Origin(n))
-	if s.Data, s.Urgent = data, urgent; !m.policy.ignoresSums {
+	s.Data, s.Urgent = data, urgent
+	if !m.policy.ignoresSums {
 		s.Want, s.HasWant = m.ledger.Expected(n)
 	}
-	if mark, _ := m.ledger.State.Marks.At(n); !m.policy.checks && (mark.Content != journal.Cloned || !m.policy.compareClones) {
+	if mark, _ := m.ledger.State.Marks.At(n); m.policy.checks || m.policy.compareClones && mark.Content == journal.Cloned {
+		s.Phase, s.Side = table.ReadingBack, destination
+	} else {
 		s.Phase, s.Side = table.Reading, source
 	}
 	m.read(s)
@@ -82,7 +85,8 @@ func (m *machine) filled(s *table.Slot) {
 	case len(s.Bad) > 0:
 		m.partlyRead(s)
 	default:
-		if s.Sum = block.Sum(s.At(s.Bytes)); m.policy.writes {
+		s.Sum = block.Sum(s.At(s.Bytes))
+		if m.policy.writes {
 			s.Witness, s.Holey = s.FindWitness(s.Bytes, s.Sum), s.Data != block.All || block.HasZeroPage(s.At(s.Bytes))
 			m.sawZeroes = m.sawZeroes || s.Holey
 			m.src.Remember(s.Blocks.Start, s.Witness)

@@ -55,6 +55,8 @@ func describe(op transport.Op) string {
 		return "drop " + op.Side.String()
 	case transport.Flush:
 		return "flush"
+	case transport.Stat:
+		return "stat " + op.Side.String()
 	case transport.Release:
 		return "release " + op.Side.String()
 	case transport.Read:
@@ -74,7 +76,7 @@ func (s *script) turn(completions ...transport.Completion) string {
 	s.in.requests = nil
 	var names []string
 	for _, op := range out.Ops {
-		if names = append(names, describe(op)); op.Kind < transport.Connect {
+		if names = append(names, describe(op)); op.Kind < transport.Connect || op.Kind == transport.Stat {
 			s.pending = append(s.pending, op)
 		}
 	}
@@ -123,7 +125,11 @@ func (s *script) complete(i int, err error) transport.Completion {
 			copy(op.Buf[n:], op.Buf[:n])
 		}
 	}
-	return transport.Completion{Side: op.Side, Tag: op.Tag, Err: err}
+	c := transport.Completion{Side: op.Side, Tag: op.Tag, Err: err}
+	if op.Kind == transport.Stat {
+		c.Stamp = new(s.info.Stamp)
+	}
+	return c
 }
 
 func (s *script) sync() string {

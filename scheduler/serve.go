@@ -12,7 +12,7 @@ func (m *machine) serve(arrived []*clients.Request) {
 	m.clients.Step(arrived)
 	m.advanceAll()
 	for _, s := range m.clients.Send {
-		m.pad(s)
+		m.beginWrite(s)
 	}
 	askNow := func(n int64) {
 		if m.src.Ready() {

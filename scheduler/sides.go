@@ -17,7 +17,8 @@ func (m *machine) tend(side *side, health transport.Health) {
 		m.gauges.leftBytes[side.Side] = left
 		side.Excuse()
 	}
-	if side.Tend(health, m.turn.Halting == nil || m.draining(), m.resting()); !side.Needed {
+	side.Tend(health, m.turn.Halting == nil || m.draining(), m.resting())
+	if !side.Needed {
 		return
 	}
 	if side.TimedOut() && (side.Owes(transport.Allocation) || side.Owes(transport.Dirty)) {
@@ -53,6 +54,7 @@ func (m *machine) lost(side *side, cause error) {
 	side.salvage.Reset()
 	m.table.Reclaim(side.Side, func(r *table.Request) {
 		side.flow.Ended(r.Kind, r.Bytes.Len(), r.Ticket, false)
+		// The write may still land. If its block is to be read again, what follows it may differ.
 		if s := r.Slot; r.Changes() && s.HoldsBlocks() && (len(s.Bad) > 0 || s.Fate == table.Restart) {
 			m.ledger.Abandon(r.Bytes, ledger.StandIn)
 		} else if r.Changes() {

@@ -55,7 +55,7 @@ type outcome uint8
 const (
 	started  outcome = iota
 	unmapped         // it waits for a query, up to the end that comes with this; later blocks need not
-	crowded          // nothing more can start now
+	crowded          // nothing more can start now: there is no room, or a side is down
 )
 
 const (
@@ -206,6 +206,7 @@ func (m *machine) startInBackground(n int64, data block.Mask) outcome {
 func (m *machine) take(task table.Task, blocks journal.Span) *table.Slot {
 	s := m.table.Open(task, destination)
 	untouched, _ := m.ledger.Untouched(blocks.Start)
-	s.Blocks, s.Bytes, s.Replay, s.Changed = blocks, m.job.Bytes(blocks), m.ledger.Take(blocks), !untouched && m.job.Pass > 1
+	s.Blocks, s.Bytes, s.Changed = blocks, m.job.Bytes(blocks), !untouched && m.job.Pass > 1
+	s.Replay = m.ledger.Take(blocks)
 	return s
 }

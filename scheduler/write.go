@@ -13,7 +13,8 @@ import (
 // awaitWrite claims a slot's blocks and queues it for the destination.
 func (m *machine) awaitWrite(s *table.Slot) {
 	s.Phase, s.Side, s.Gate = table.Waiting, destination, max(s.Gate, m.ledger.Claim(s.Blocks))
-	if m.dst.queue.Waiting = append(m.dst.queue.Waiting, s); s.Task != table.Block {
+	m.dst.queue.Waiting = append(m.dst.queue.Waiting, s)
+	if s.Task != table.Block {
 		m.turn.Again()
 	}
 }
@@ -28,10 +29,11 @@ func (m *machine) admit(side *side) {
 			i++
 			continue
 		}
-		if *waiting = slices.Delete(*waiting, i, i+1); side == m.src {
+		*waiting = slices.Delete(*waiting, i, i+1)
+		if side == m.src {
 			m.read(s)
 		} else {
-			m.pad(s)
+			m.beginWrite(s)
 		}
 		if m.ordered() {
 			i = 0
@@ -53,9 +55,9 @@ func (m *machine) mayWrite(s *table.Slot) bool {
 	return m.turn.Halting == nil && (!s.Holey || !m.dst.extents.Asked(s.Blocks.Start)) && (!m.ordered() || m.table.IsLowest(s))
 }
 
-// pad reads from the destination what a write must cover but not change: the
+// beginWrite first reads from the destination what a write must cover but not change: the
 // bytes up to its minimum block, and those that the source could not give.
-func (m *machine) pad(s *table.Slot) {
+func (m *machine) beginWrite(s *table.Slot) {
 	if totals := &m.ledger.Totals; !m.dst.Info.CanFlush && !m.dst.Info.CanFUA && !totals.Volatile {
 		totals.Volatile = true
 		m.turn.Note("warning", destination.String(),
@@ -64,7 +66,8 @@ func (m *machine) pad(s *table.Slot) {
 	s.Phase = table.Padding
 	read := func(start, end int64) {
 		if bytes := (journal.Span{Start: start, End: end}); start < end && s.Task != table.Zeroes && s.Task != table.Clone {
-			if s.Data, s.Dirty = block.All, block.All; m.dst.Info.Medium == transport.Null {
+			s.Data, s.Dirty = block.All, block.All
+			if m.dst.Info.Medium == transport.Null {
 				clear(s.At(bytes))
 			} else {
 				m.table.Enqueue(s, transport.Read, bytes)
@@ -91,7 +94,8 @@ func (m *machine) write(s *table.Slot) {
 	if zeroFlags = flags; m.tuning.Allocated || s.NoHole {
 		zeroFlags |= transport.NoHole
 	}
-	switch s.Phase = table.Writing; {
+	s.Phase = table.Writing
+	switch {
 	case s.Task == table.Clone:
 		m.table.Enqueue(s, transport.Clone, s.Bytes).Capped = true
 	case s.Task == table.Zeroes && !m.dst.CanZero():
@@ -117,8 +121,8 @@ func (m *machine) write(s *table.Slot) {
 			}
 		})
 	}
-	// A client's write always has a request, so only the plan's blocks can end here.
-	if m.ledger.Touch(s.Blocks); s.Idle() {
+	m.ledger.Touch(s.Blocks)
+	if s.Idle() { // never a client's write, which always has a request
 		m.written(s)
 	}
 }

@@ -148,8 +148,8 @@ func (l *Link) StampDue(final bool) bool {
 // EndStat follows a Stat, which has succeeded or not.
 func (l *Link) EndStat(succeeded bool) { l.asking, l.final = false, l.final && succeeded }
 
-// Touched notes a write, which outdates the stamp.
-func (l *Link) Touched() { l.final = false }
+// OutdateStamp follows a write.
+func (l *Link) OutdateStamp() { l.final = false }
 
 // StampIsFinal reports whether Info.Stamp is from after the plan's work.
 func (l *Link) StampIsFinal() bool { return l.final && !l.asking }

@@ -110,6 +110,14 @@ type BadRange struct {
 // HoldsBlocks reports whether the slot has taken blocks from the plan.
 func (s *Slot) HoldsBlocks() bool { return s.Task <= Clone }
 
+// ReliesOnCache reports whether the slot's work is void if its server loses its cache.
+func (s *Slot) ReliesOnCache() bool {
+	if s.HoldsBlocks() {
+		return s.Phase > Waiting
+	}
+	return s.Task <= Query
+}
+
 // Weigh sets Weight and Extra for the requests that move this much of a block.
 func (s *Slot) Weigh(data block.Mask) {
 	size := int64(len(s.Memory))

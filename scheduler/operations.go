@@ -68,7 +68,7 @@ func (m *machine) submit(r *table.Request) {
 	}
 	if r.Changes() {
 		m.ledger.AssertWritable(r.Bytes.Start, s.Gate)
-		side.Touched()
+		side.OutdateStamp()
 	}
 	if r.Time = m.turn.Now; r.Capped {
 		m.cap.Charge(op.Length)
@@ -153,7 +153,8 @@ func (m *machine) succeeded(side *side, r *table.Request, c *transport.Completio
 	if durable {
 		s.Durable.Add(r.Bytes.Start-s.Origin, r.Bytes.End-s.Origin)
 	}
-	if durable || side == m.src || m.policy.checks {
+	wanted := r.Kind == transport.Read || m.policy.decide == nil // a map is progress only where no block is read
+	if durable || wanted && (side == m.src || m.policy.checks) {
 		side.Progressed()
 	}
 	if r.Changes() {
