@@ -229,6 +229,8 @@ type Health struct {
 	// lately had to send again. Both are 0 for anything but TCP.
 	RoundTrip time.Duration
 	Loss      float64
+	// Stuck is the payload that connections owe well beyond twice what the middle one does.
+	Stuck int64
 	// Broken says why a far end cannot be reached just now, and Quiet then for how
 	// long. The generation goes on: the engine mends the link, or ends in Lost.
 	Broken error

@@ -22,6 +22,7 @@ type disk struct {
 	writeThrough bool
 	life         int // counts restarts
 	latency      time.Duration
+	path         *path // nil if it is near
 
 	unreadable journal.Span
 	changed    map[int64]bool // the dirty bitmap, by sector

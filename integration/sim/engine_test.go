@@ -15,7 +15,8 @@ import (
 )
 
 // engine is a transport.Engine on simulated links. Each request reaches its
-// server, and each reply comes back, after a delay of its own.
+// server, and each reply comes back, after a delay of its own, and across the
+// disk's path if it has one.
 type engine struct {
 	*world
 	process *process
@@ -32,6 +33,7 @@ type generation struct {
 	info   *transport.Info // nil while connecting
 	life   int             // of the server
 	owed   []*request
+	tcp    *tcp // nil without a path
 	moved  time.Time
 	silent bool
 	over   bool // it has failed; Lost may be yet to come
@@ -43,7 +45,11 @@ type request struct {
 	data     []byte // as it was when a write was submitted
 	flushTo  int
 	executed bool
+	stream   *stream
 }
+
+// deathAfter is when TCP would have told a silent link from a slow server.
+const deathAfter = time.Second
 
 var errReset = errors.New("connection reset")
 
@@ -55,6 +61,10 @@ func (e *engine) Health(side transport.Side) transport.Health {
 	health := transport.Health{Connections: 1}
 	if g := e.links[side]; g != nil && len(g.owed) > 0 {
 		health.Quiet = e.now.Sub(g.moved)
+	}
+	if g := e.links[side]; g != nil && g.tcp != nil {
+		g.tcp.report(&health)
+		health.Dead = g.silent && health.Quiet > deathAfter
 	}
 	if g := e.links[side]; g != nil && g.broken() {
 		health.Broken, health.Quiet = errReset, e.now.Sub(g.brokenAt)
@@ -90,6 +100,8 @@ func (e *engine) Submit(ops []transport.Op) {
 		case transport.Drop, transport.Release:
 			e.checkPatience(g)
 			e.lose(g, errors.New("dropped"))
+		case transport.Spread:
+			g.tcp.spread(int(op.Length))
 		default:
 			e.checkRequest(g.info, op)
 			e.require(g.disk == e.disks[dst] || op.Kind != transport.Write && op.Kind != transport.Zero, "a write to another disk")
@@ -135,6 +147,9 @@ func (e *engine) connect(side transport.Side) {
 			g.disk = e.process.diskBehind(side, !e.reached[side])
 			g.disk.takeOver()
 			g.info, g.life, e.reached[side] = e.capabilities(g.disk), g.disk.life, true
+			if p := g.disk.path; p != nil {
+				g.tcp = p.dial(e.world, g.info)
+			}
 			e.log("%s: connected: %+v", side, *g.info)
 			e.ready = append(e.ready, transport.Completion{Event: transport.Connected, Side: side, Info: g.info})
 		}
@@ -148,6 +163,7 @@ func (e *engine) lose(g *generation, cause error) {
 	}
 	e.log("%s: lost: %v", g.side, cause)
 	g.over = true
+	g.tcp.close()
 	d := g.disk
 	for _, r := range g.owed {
 		if r.Kind == transport.Read || r.Kind == transport.Sum {
@@ -193,7 +209,8 @@ func (e *engine) send(g *generation, op transport.Op) {
 	if e.chance(e.weather.slow) {
 		delay = e.upTo(2 * e.timeout)
 	}
-	e.after(delay, func() { e.arrive(g, r) })
+	r.stream = g.tcp.take(op)
+	r.stream.carry(outbound(op), func() { e.after(delay, func() { e.arrive(g, r) }) })
 }
 
 func (e *engine) arrive(g *generation, r *request) {
@@ -224,6 +241,7 @@ func (e *engine) arrive(g *generation, r *request) {
 		if g.over || g.silent || d.far && e.interrupted(g, reply) {
 			return
 		}
+		r.stream.answered(r.Op)
 		e.require(r.Kind != transport.Write || bytes.Equal(r.Buf, r.data), "a write's buffer was reused too soon")
 		g.owed, g.moved = slices.DeleteFunc(g.owed, func(other *request) bool { return other == r }), e.now
 		if (r.Kind == transport.Read || r.Kind == transport.Sum) && copy(r.Buf, data) == 0 {
@@ -239,7 +257,7 @@ func (e *engine) arrive(g *generation, r *request) {
 			e.lose(g, fmt.Errorf("bad magic: %w", transport.ErrProtocol))
 		}
 	}
-	e.after(e.upTo(d.latency), reply)
+	r.stream.carry(int64(len(data)), func() { e.after(e.upTo(d.latency), reply) })
 }
 
 func (e *engine) execute(d *disk, r *request) (c transport.Completion, data []byte) {

@@ -146,6 +146,11 @@ func newWorld(seed uint64) *world {
 	}
 	w.before = [2][]byte{slices.Clone(w.disks[dst].cache), slices.Clone(w.disks[dst].durable)}
 	w.mixed, w.damaged, w.known, w.flipped = map[uint32]bool{}, map[int64]bool{}, map[int64]bool{}, map[int64]int64{}
+	for _, d := range w.disks {
+		if !d.file && seed < farSeeds && w.chance(0.25) {
+			d.path = &path{rate: pick(w, 4e6, 50e6), roundTrip: pick(w, 3*time.Millisecond, 40*time.Millisecond), maxConnections: pick(w, 1, 5, 64)}
+		}
+	}
 	w.timeout = pick(w, 300*time.Millisecond, time.Second, 5*time.Second)
 	if seed >= farSeeds {
 		sides := pick(w, 1, 2, 2, 3)

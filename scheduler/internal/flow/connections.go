@@ -12,6 +12,7 @@ import (
 // because it limits each connection on its own.
 type connections struct {
 	wanted, proven int
+	helped         bool      // some trial has raised the rate
 	joinedBy       time.Time // those that are not open by then were refused
 
 	// The period that is being measured, and the time in it with the window full.
@@ -21,19 +22,26 @@ type connections struct {
 	seenAt  time.Time
 
 	lastRate, rateToBeat float64
-	periods              int // of this trial
-	failures             int // of trials, in a row
+	bestRate             float64 // since the last trial began
+	periods              int     // of this trial
+	failures             int     // of trials, in a row
 	retryAt              time.Time
 }
 
 const (
-	// A far destination starts with a few, which start up faster than one. A source
+	// Each doubling of the first connections saves TCP a round trip of its slow start.
+	// So there is one for each roundTripPerConnection, within these bounds. A source
 	// starts with enough for the care for nbdkit's abort.
-	firstFarConnections = 4
+	leastFarConnections, mostFirstConnections = 4, 16
+	roundTripPerConnection                    = 5 * time.Millisecond
+	// On a path that is full, no more are kept than the window can feed, down to leastFed.
+	leastFed = 3
 	// growth makes three trials enough to reach the most.
 	growth = 4
 	// A rate has risen if it is this many times the one before.
 	rise = 1.12
+	// One that falls to this share of the best, as when loss begins, brings a trial at once.
+	fall = 0.7
 	// A period has some round trips, and enough requests for their size not to matter.
 	periodRoundTrips = 4
 	periodRequests   = 16
@@ -49,23 +57,19 @@ const (
 // Connected starts a generation, with as many connections as the last one had.
 func (f *Flow) Connected() {
 	l, now := f.link, f.turn.Now
-	f.periodAt = now // the rates of the last generation still count
+	f.interrupt(now)
+	f.empty = l.Info.RoundTrip
 	if f.far() && f.least == 0 {
 		// No request has a fair latency while TCP starts, so the server is taken to be quick.
 		f.least = l.Info.RoundTrip + l.Info.RoundTrip/8
-	}
-	if !f.probeAt.IsZero() && f.probeAt.Sub(now) < ratePeriod*f.least {
-		f.probeAt, f.probeSamples = now.Add(ratePeriod*f.least), 0
 	}
 	switch {
 	case l.Info.MaxConnections == 0:
 		f.wanted, f.proven, f.joinedBy = l.Info.Connections, l.Info.Connections, f.joinDeadline()
 		return
 	case f.proven > 0:
-	case l.Side == transport.Source && !l.Info.CanSum: // a far end is not nbdkit
-		f.wanted = sparingConnections
-	case f.far():
-		f.wanted = firstFarConnections
+	default:
+		f.wanted = f.firstConnections()
 	}
 	f.wanted = min(max(f.wanted, 1), l.Info.MaxConnections)
 	if f.proven == 0 || f.proven > f.wanted {
@@ -74,11 +78,21 @@ func (f *Flow) Connected() {
 	f.spread(f.wanted)
 }
 
+func (f *Flow) firstConnections() (n int) {
+	if f.far() {
+		n = min(max(int(f.link.Info.RoundTrip/roundTripPerConnection), leastFarConnections), mostFirstConnections)
+	}
+	if f.mayBeNbdkit() {
+		return max(n, sparingConnections)
+	}
+	return n
+}
+
 func (f *Flow) joinDeadline() time.Time { return f.turn.Now.Add(12*f.link.Info.RoundTrip + turn.Idle) }
 
 func (f *Flow) spread(n int) {
 	f.wanted, f.joinedBy, f.periods, f.lastRate, f.pending = n, f.joinDeadline(), 0, 0, true
-	f.from, f.full = mark{f.turn.Now, f.delivered}, 0
+	f.from, f.full, f.bestMean = mark{f.turn.Now, f.delivered}, 0, 0
 }
 
 func (f *Flow) open() int { return max(f.link.Health.Connections, 1) }
@@ -91,10 +105,12 @@ func (f *Flow) EndTurn() {
 	if f.wasFull {
 		f.full += now.Sub(f.seenAt)
 	}
+	f.watchQueue(now.Sub(f.seenAt))
 	f.wasFull, f.seenAt = f.InFlight >= f.Window(), now
-	if !l.Ready() || f.joining() || f.probing(now) {
+	f.probeIf(now, !f.far() || f.starved()) // on a far link a probe costs too much to be a habit
+	if !l.Ready() || f.joining() || f.probing {
 		f.from, f.full = mark{now, f.delivered}, 0
-	} else if l.Info.MaxConnections > 1 {
+	} else if l.Info.MaxConnections > 1 && f.BlockSize > 0 {
 		f.judge()
 	}
 	if f.pending && (l.Ready() || l.Checking()) {
@@ -109,23 +125,35 @@ func (f *Flow) judge() {
 		period = max(periodRoundTrips*f.link.Info.RoundTrip, farPeriod)
 	}
 	elapsed, bytes := now.Sub(f.from.time), f.delivered-f.from.delivered
-	if elapsed < period || bytes < periodRequests*f.requestSize() {
+	if elapsed < period || bytes < max(periodRequests*f.requestSize(), 3*f.InFlight/2) {
 		return
 	}
 	rate, last := float64(bytes)/elapsed.Seconds(), f.lastRate
-	// More connections cannot help a side that waits for the other, or for --rate.
+	// More connections cannot help a side that waits for the other or for --rate.
 	bottleneck := f.full > elapsed/2
 	f.from, f.full, f.lastRate, f.periods = mark{now, f.delivered}, 0, rate, f.periods+1
+	f.bestRate = max(f.bestRate, min(rate, last))
+	fed := max(int(usualGain*max(rate, last)*f.latency())/int(2*f.leastRequest()), leastFed)
+	if f.mayBeNbdkit() {
+		fed = max(fed, sparingConnections)
+	}
+	levelled := rate < rise*last && f.fullness <= nearlyEmpty && !now.Before(f.retryAt)
+	fallen := rate < fall*f.bestRate && last > 0 && f.failures <= 1 && f.fullness < surelyFull
 	switch trial := f.wanted > f.proven; {
-	case trial && f.open() > f.proven && rate >= rise*f.rateToBeat:
-		f.proven, f.failures = min(f.open(), f.wanted), 0
+	case trial && f.open() > f.proven && (min(rate, last) >= rise*f.rateToBeat || rate >= 2*f.rateToBeat):
+		f.proven, f.failures, f.helped = min(f.open(), f.wanted), 0, true
 		if f.proven < f.wanted { // the server takes no more
 			f.giveUp(elapsed)
 		}
 	case trial && f.periods >= trialPeriods:
 		f.giveUp(elapsed)
-	case !trial && bottleneck && rate < rise*last && f.open() == f.wanted && f.wanted < f.link.Info.MaxConnections && !now.Before(f.retryAt):
-		f.rateToBeat = max(rate, last)
+	case !trial && !f.helped && rate < rise*last && f.fullness > nearlyEmpty && f.wanted >= 2*fed:
+		// A connection that gets a request only now and then starts slowly every time.
+		f.proven = fed
+		f.spread(fed)
+	case trial || !bottleneck || f.open() < f.wanted || f.wanted == f.link.Info.MaxConnections:
+	case levelled, fallen:
+		f.rateToBeat, f.bestRate = max(rate, min(last, rise*rate)), 0
 		f.spread(min(growth*f.wanted, f.link.Info.MaxConnections))
 	}
 }

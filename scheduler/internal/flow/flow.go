@@ -31,7 +31,8 @@ type Flow struct {
 	turn     *turn.Turn
 	link     *link.Link
 	settings Settings
-	window
+	meter
+	queue
 	connections
 	zeroes
 	pending    bool  // a change in the number of connections
@@ -45,20 +46,6 @@ const (
 	nearBlocks   = 4
 	// One that answers within localLatency shares our CPUs.
 	localLatency = time.Millisecond
-	// Within quickLatency, more than quickBlocks would only take memory.
-	quickLatency = 5 * time.Millisecond
-	quickBlocks  = 8
-
-	// The window is the product of rate and latency, times a gain. The usual one
-	// keeps sockets fed while TCP doubles its rate, or waits to resend a packet. Until
-	// anything has queued, only the window is in the way, so it opens faster. And
-	// what waits in a queue delays a flush, and is lost with the link.
-	usualGain, openingGain, flakyGain, gentleGain, probingGain = 3, 8, 1.6, 1.5, 0.5
-	// A link that loses more than this share of its packets needs the usual gain in any case.
-	lossy = 0.0005
-	// jitter is allowed for in the latency, since hosts do not run at once what is ready.
-	jitter = 4 * time.Millisecond
-
 	// Small requests let blocks finish in order, and lose little at a cut. Image
 	// formats take less than a cluster badly, so writes stay as large as the usual one.
 	leastRead  = 16 << 10
@@ -75,8 +62,6 @@ const (
 	cautiousRequests = 4
 	// A link that lives for less than shortLife is flaky.
 	shortLife = 10 * time.Second
-	// On a flaky link, a second slowBlock in flight adds little but what the next cut will lose.
-	slowBlock = 50 * time.Millisecond
 
 	// The filesystem copies up to CloneSlots runs of CloneBlocks at once.
 	CloneBlocks = 1024
@@ -97,51 +82,16 @@ func New(t *turn.Turn, l *link.Link, settings Settings) Flow {
 	return Flow{turn: t, link: l, settings: settings, zeroes: zeroes{zeroBlocks: firstZeroBlocks}}
 }
 
-func (f *Flow) far() bool { return f.link.Info.RoundTrip >= farRoundTrip }
+// far also heeds the least latency, since a busy host can make one handshake slow.
+func (f *Flow) far() bool {
+	return f.link.Info.RoundTrip >= farRoundTrip && (f.least == 0 || f.least >= farRoundTrip)
+}
 
 func (f *Flow) flaky() bool {
 	return f.link.Life > 0 && max(f.link.Life, f.turn.Now.Sub(f.link.Since)) < max(shortLife, 100*f.link.Info.RoundTrip)
 }
 
 func (f *Flow) cautious() bool { return f.link.Setbacks > oneAtATime }
-
-func (f *Flow) product() float64 {
-	return f.rate() * (f.least + min(2*f.least, jitter)).Seconds()
-}
-
-// Window returns how many bytes may be in flight now.
-func (f *Flow) Window() int64 {
-	l, gain, floor := f.link, float64(usualGain), nearBlocks*f.BlockSize
-	if f.far() {
-		floor = 4 * f.leastRequest()
-	}
-	switch {
-	case f.rate() == 0, !f.far() && f.flaky() && f.least > slowBlock:
-		return f.BlockSize
-	case f.probing(f.turn.Now):
-		gain, floor = probingGain, 1
-	case f.Gentle:
-		gain, floor = gentleGain, floor/2
-	case l.Side == transport.Destination && f.flaky() && l.Health.Loss < lossy:
-		gain, floor = flakyGain, floor/2
-	case f.local():
-		gain = 0
-	case !f.queued && f.far():
-		gain, floor = openingGain, f.BlockSize
-	}
-	window := max(int64(gain*f.product()), floor)
-	if !f.far() && f.least < quickLatency {
-		window = min(window, quickBlocks*f.BlockSize)
-	}
-	if f.joining() && f.open() < f.proven && f.far() {
-		// What the first connection took on would hold up its blocks long after the others had come.
-		window = max(window*int64(f.open())/int64(f.proven), min(window, f.BlockSize))
-	}
-	if l.Setbacks >= oneAtATime {
-		return min(window, f.BlockSize)
-	}
-	return window
-}
 
 func (f *Flow) local() bool { return 0 < f.least && f.least < localLatency }
 
@@ -160,11 +110,11 @@ func (f *Flow) requestSize() int64 {
 	if !f.far() {
 		return f.BlockSize
 	}
-	if f.probing(f.turn.Now) {
+	if f.probing {
 		return f.leastRequest() // its own time on the wire is not the server's
 	}
 	roundTrip := f.link.Info.RoundTrip
-	size := int64(f.rate() / float64(f.open()) * max(roundTrip/2, serviceShare*(f.least-roundTrip)).Seconds())
+	size := int64(f.mean() / float64(f.open()) * max(roundTrip/2, serviceShare*(f.least-roundTrip)).Seconds())
 	if share := f.Window() / int64(f.open()); share > blockingBytes && f.sparing() {
 		size = max(size, 2*share-1)
 	}

@@ -15,12 +15,15 @@ const (
 	blockingBytes = 128 << 10
 )
 
+// mayBeNbdkit reports whether the side is a source that is not a far end.
+func (f *Flow) mayBeNbdkit() bool { return f.link.Side == transport.Source && !f.link.Info.CanSum }
+
 func (f *Flow) sparing() bool {
 	planned := f.open()
 	if f.joining() {
 		planned = f.wanted
 	}
-	return f.link.Side == transport.Source && !f.link.Info.CanSum && f.settings.Requests == 0 && f.link.Info.RoundTrip <= maxSparingRoundTrip &&
+	return f.mayBeNbdkit() && f.settings.Requests == 0 && f.link.Info.RoundTrip <= maxSparingRoundTrip &&
 		planned >= sparingConnections && f.rate()*f.least.Seconds() < 0.7*float64(int64(planned)*f.BlockSize)
 }
 

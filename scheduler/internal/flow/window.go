@@ -1,91 +1,125 @@
 package flow
 
-import "time"
+import (
+	"cmp"
+	"time"
 
-// window measures a side's best recent rate and its least latency. Their product
-// is what keeps the path busy. TCP is the congestion controller, so a latency that
-// rises is never taken as a reason to hold back.
-type window struct {
-	// InFlight is the weight, in bytes, of the requests that hold a Ticket.
-	InFlight  int64
-	delivered int64
-	marks     [2]mark // older, newer
-
-	rates    [2]float64 // bytes a second: the best of this period, and of the last
-	periodAt time.Time
-	least    time.Duration
-	queued   bool // some request has waited in a queue
-
-	// The least latency is measured again now and then, with the queue drained,
-	// since a path or a server may really become slower.
-	probeAt      time.Time
-	probeLeast   time.Duration
-	probeSamples int
-}
-
-// mark is a count of delivered bytes at a time.
-type mark struct {
-	time      time.Time
-	delivered int64
-}
-
-// Ticket is a request's place in a window.
-type Ticket struct {
-	weight  int64
-	entered time.Time
-	from    mark
-}
-
-const (
-	// minSample is the shortest time over which a rate means anything.
-	minSample = 5 * time.Millisecond
-	// ratePeriod, in least latencies, is long enough for TCP to start again.
-	ratePeriod = 8
-	// A probe costs about a latency of throughput, so they are a hundred apart, or this.
-	probeEvery   = 3 * time.Second
-	probeSamples = 4
+	"nbdcpy/transport"
 )
 
-func (w *window) rate() float64 { return max(w.rates[0], w.rates[1]) }
+const (
+	// Within quickLatency, more than quickBlocks would only take memory.
+	quickLatency = 5 * time.Millisecond
+	quickBlocks  = 8
 
-func (w *window) probing(now time.Time) bool { return !w.probeAt.IsZero() && !now.Before(w.probeAt) }
+	// The window is the product of rate and latency, times a gain. The usual one
+	// keeps sockets fed while TCP doubles its rate, or waits to resend a packet. At
+	// first only the window is in the way, so it opens faster. Once the path itself has
+	// a queue it is full: more would overflow that, delay flushes, and be lost with the link.
+	usualGain, openingGain, fullGain, gentleGain, probingGain = 3, 5, 1.7, 1.5, 0.5
+	// The path begins to queue when TCP's round trip is this many times its least, and is full at the second.
+	queueBegins, queueFull  = 1.1, 1.35
+	nearlyEmpty, surelyFull = 0.25, 0.9
+	// However thin a link is, farRequests keep it busy while some wait for a lost packet.
+	farRequests = 6
+	// jitter is allowed for in the latency, since hosts do not run at once what is ready.
+	jitter = 4 * time.Millisecond
 
-func (w *window) enter(now time.Time, weight int64) Ticket {
-	if now.Sub(w.marks[1].time) >= minSample {
-		w.marks[0], w.marks[1] = w.marks[1], mark{now, w.delivered}
-	}
-	if now.Sub(w.marks[0].time) > 4*minSample {
-		w.marks[0] = mark{now.Add(-minSample), w.marks[1].delivered}
-	}
-	w.InFlight += weight
-	return Ticket{weight, now, w.marks[0]}
+	// On a flaky link, a second slowBlock in flight adds little but what the next cut will lose.
+	slowBlock = 50 * time.Millisecond
+)
+
+// queue is what TCP's round trip shows of the queue in the path itself.
+type queue struct {
+	// fullness says, from 0 to 1, how sure it is that the path carries all that it can.
+	fullness float64
+	empty    time.Duration // the round trip without a queue
 }
 
-// deliver counts a request that has succeeded. Its latency is a sample if it is timed.
-func (w *window) deliver(now time.Time, t Ticket, timed bool) {
-	w.delivered += t.weight
-	latency := now.Sub(t.entered)
-	if latency <= 0 || !timed {
+// watchQueue moves fullness towards what TCP's round trip shows. It does so over
+// several round trips, since the window that follows from it would otherwise swing.
+func (f *Flow) watchQueue(elapsed time.Duration) {
+	l := f.link
+	if !f.far() || !l.Ready() || f.InFlight == 0 || f.probing {
 		return
 	}
-	if now.Sub(w.periodAt) > max(ratePeriod*w.least, 20*minSample) {
-		w.rates, w.periodAt = [2]float64{0, w.rates[0]}, now
+	f.empty = min(f.empty, f.least, cmp.Or(l.Health.RoundTrip, f.empty))
+	stretch := l.Health.RoundTrip.Seconds() / (f.empty + min(f.empty/2, jitter)).Seconds()
+	shown := min(max((stretch-queueBegins)/(queueFull-queueBegins), 0), 1)
+	switch starting := f.turn.Now.Sub(l.Since) < 3*ratePeriod*f.least; {
+	case starting && shown > nearlyEmpty && f.delivered > f.BlockSize:
+		f.fullness = 1
+		f.settle(f.turn.Now)
+	case starting: // the queue is empty only because TCP starts slowly
+	default:
+		f.fullness += (shown - f.fullness) * min(elapsed.Seconds()/(2*ratePeriod*f.latency()), 1)
 	}
-	w.rates[0] = max(w.rates[0], float64(w.delivered-t.from.delivered)/now.Sub(t.from.time).Seconds())
+}
 
+// queueHarms reports whether a queue costs anything. If not it is left alone, for it may be only jitter.
+func (f *Flow) queueHarms() bool {
+	return f.link.Side == transport.Destination && (f.link.Health.Loss > 0 || f.flaky())
+}
+
+func (f *Flow) latency() float64 { return (f.least + min(2*f.least, jitter)).Seconds() }
+
+func (f *Flow) floor() int64 {
+	floor := nearBlocks * f.BlockSize
+	if f.far() {
+		floor = farRequests * f.leastRequest()
+	}
+	if f.Gentle || f.link.Side == transport.Destination && f.flaky() {
+		return floor / 2
+	}
+	return floor
+}
+
+// Window returns how many bytes may be in flight now.
+func (f *Flow) Window() int64 {
+	l, rate, floor := f.link, usualGain*f.rate(), f.floor()
 	switch {
-	case w.probeAt.IsZero():
-		w.probeAt = now.Add(max(probeEvery, 10*w.least))
-	case !t.entered.Before(w.probeAt):
-		if w.probeSamples == 0 || latency < w.probeLeast {
-			w.probeLeast = latency
-		}
-		if w.probeSamples++; w.probeSamples == probeSamples {
-			w.least, w.probeSamples, w.probeAt, w.queued = w.probeLeast, 0, now.Add(max(probeEvery, 100*w.probeLeast)), true
-		}
+	case f.rate() == 0, !f.far() && f.flaky() && f.least > slowBlock:
+		rate, floor = 0, f.BlockSize
+	case f.probing:
+		rate, floor = probingGain*f.mean(), 1
+	case f.Gentle:
+		rate = gentleGain * f.rate()
+	case f.local():
+		rate = 0
+	case !f.steady && f.far():
+		rate, floor = openingGain*f.rate(), f.BlockSize
+	case l.Side == transport.Destination && f.flaky() && l.Health.RoundTrip < farRoundTrip:
+		rate = fullGain * f.rate() // a tunnel hides the path's queue
+	case f.fullness > nearlyEmpty && f.means[1] > 0 && f.queueHarms():
+		rate = (usualGain - f.fullness*(usualGain-fullGain)) * (f.means[0] + f.means[1]) / 2
 	}
-	if w.least == 0 || latency < w.least {
-		w.least = latency
+	window := max(int64(rate*f.latency()), floor)
+	if !f.far() && f.least < quickLatency {
+		window = min(window, quickBlocks*f.BlockSize)
 	}
-	w.queued = w.queued || latency > 2*w.least
+	window += f.stuck()
+	if f.joining() && f.open() < f.proven && f.far() {
+		// What the first connection took on would hold up its blocks long after the others had come.
+		window = max(window*int64(f.open())/int64(f.proven), min(window, f.BlockSize/4))
+	}
+	if l.Setbacks >= oneAtATime {
+		return min(window, f.BlockSize)
+	}
+	return window
+}
+
+// stuck widens the window, so that a connection that has slowed down does not starve the others.
+func (f *Flow) stuck() int64 {
+	if !f.far() || f.Gentle {
+		return 0
+	}
+	return f.link.Health.Stuck
+}
+
+// starved reports whether the window may be too small because the latency has really risen.
+func (f *Flow) starved() bool {
+	if f.fullness > nearlyEmpty {
+		return f.mean() < f.bestMean/2 && f.fullness > surelyFull
+	}
+	return f.mean() < f.bestMean/8 || f.Window()-f.stuck() <= f.floor()
 }

@@ -114,6 +114,7 @@ type Health struct {
 	Dead        bool
 	RoundTrip   time.Duration
 	Loss        float64
+	Stuck       int64
 	Broken      error
 	LoggingIn   bool
 	WireBytes   int64

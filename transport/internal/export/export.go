@@ -201,7 +201,7 @@ func (x *export) Push() (owed bool) {
 }
 
 func (x *export) Health() driver.Health {
-	h := driver.Health{Connections: len(x.inUse()), Dead: x.pulse.dead() && !x.idle(), RoundTrip: x.pulse.roundTrip, Loss: x.pulse.loss()}
+	h := driver.Health{Connections: len(x.inUse()), Dead: x.pulse.dead() && !x.idle(), RoundTrip: x.pulse.roundTrip, Loss: x.pulse.loss(), Stuck: x.stuck()}
 	for _, l := range x.links {
 		h.Quiet = max(h.Quiet, l.quiet())
 	}

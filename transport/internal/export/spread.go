@@ -4,6 +4,8 @@ import (
 	"context"
 	"slices"
 	"time"
+
+	"nbdcpy/transport/internal/driver"
 )
 
 // joinTimeout, or twenty round trips if that is longer, bounds the dial and
@@ -71,6 +73,23 @@ func (x *export) admit(s *session) *link {
 
 // inUse returns the links that take requests.
 func (x *export) inUse() []*link { return x.links[:min(len(x.links), x.wanted)] }
+
+// unevenBytes is a difference in load that a request or two explain.
+const unevenBytes = 128 << 10
+
+// stuck is Health.Stuck.
+func (x *export) stuck() (bytes int64) {
+	var room [driver.MaxConnections]int64
+	loads := room[:0]
+	for _, l := range x.inUse() {
+		loads = append(loads, l.load-l.owed*requestCost)
+	}
+	slices.Sort(loads)
+	for _, load := range loads {
+		bytes += max(load-2*loads[(len(loads)-1)/2]-unevenBytes, 0)
+	}
+	return bytes
+}
 
 // shed closes the surplus links that are done.
 func (x *export) shed() {

@@ -121,12 +121,16 @@ func (p *pulse) take(now time.Duration, links []*link) {
 		return
 	}
 	var all, worst tcpState
+	var busy time.Duration
 	for i, l := range links {
 		s := l.wire.tcp()
 		if all.heard = min(all.heard, s.heard); i == 0 {
 			all.heard = s.heard
 		}
-		all.tries, all.roundTrip, all.retransmit = all.tries+s.tries, all.roundTrip+s.roundTrip, max(all.retransmit, s.retransmit)
+		all.tries, all.retransmit = all.tries+s.tries, max(all.retransmit, s.retransmit)
+		if l.owed > 0 { // an idle connection's is out of date
+			all.roundTrip, busy = all.roundTrip+s.roundTrip, busy+1
+		}
 		if l.owed > 0 && s.tries > worst.tries {
 			worst = s
 		}
@@ -136,7 +140,7 @@ func (p *pulse) take(now time.Duration, links []*link) {
 	if p.segments > lossMemory {
 		p.segments, p.resent = p.segments/2, p.resent/2
 	}
-	p.takenAt, p.roundTrip = now, all.roundTrip/time.Duration(len(links))
+	p.takenAt, p.roundTrip = now, all.roundTrip/max(busy, 1)
 	p.together.update(now, all.tries >= triesTogether, all.heard, all.retransmit)
 	p.alone.update(now, worst.tries >= triesAlone, worst.heard, worst.retransmit)
 }
