@@ -119,6 +119,7 @@ func TestAnOutageShowsInStatusAndIsWaitedOut(t *testing.T) {
 			c.In.Release()
 			b.Await(c.Process, "reconnecting", func(s testbed.Status) bool { return s.State == "reconnecting" })
 			c.Process.Until("many attempts", func() bool { return link.Refusals() >= 7 })
+			b.Run(testbed.OK, "status").Says("waiting for the " + name + `: .+, for \d+`)
 			if took := time.Since(began); took < 200*time.Millisecond {
 				b.Errorf("seven attempts in %v is no backoff", took)
 			}

@@ -99,3 +99,13 @@ func TestRequestsThatAreHonestlySlowerThanTheTimeoutComplete(t *testing.T) {
 		})
 	}
 }
+
+func TestAServerThatIsSlowAtAnyZeroIsNotAskedForLess(t *testing.T) {
+	b := testbed.Parallel(t)
+	// With requests of a block this would take hours.
+	server := b.Nbdkit("-t", "32", "--filter=delay", "--filter=noextents", "null", "32G", "delay-zero=3")
+	b.Run(testbed.OK, "run", "--timeout=1s", b.Blank(32<<30), server.URI)
+	if s := b.Status(); s.ZeroedBytes != 32<<30 {
+		b.Errorf("status: %+v", s)
+	}
+}

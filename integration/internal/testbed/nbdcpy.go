@@ -65,10 +65,13 @@ type Status struct {
 
 // Endpoint is one side in a Status.
 type Endpoint struct {
-	URI         string `json:"uri"`
-	Engine      string `json:"engine"`
-	Connections int    `json:"connections"`
-	Reconnects  int    `json:"reconnects"`
+	URI              string  `json:"uri"`
+	Engine           string  `json:"engine"`
+	Connections      int     `json:"connections"`
+	Reconnects       int     `json:"reconnects"`
+	LinkError        string  `json:"link_error"`
+	RoundTripSeconds float64 `json:"round_trip_seconds"`
+	Loss             float64 `json:"loss"`
 }
 
 // Stretch is a range in flight, which has a State, or a bad one, which has an Error.

@@ -74,10 +74,15 @@ func (f *Flow) floor() int64 {
 	return floor
 }
 
+// firstWindow lets each connection get through a few round trips of its slow start.
+func (f *Flow) firstWindow() int64 { return max(f.BlockSize, int64(f.open())*f.BlockSize/8) }
+
 // Window returns how many bytes may be in flight now.
 func (f *Flow) Window() int64 {
 	l, rate, floor := f.link, usualGain*f.rate(), f.floor()
 	switch {
+	case f.rate() == 0 && f.far():
+		floor = f.firstWindow()
 	case f.rate() == 0, !f.far() && f.flaky() && f.least > slowBlock:
 		rate, floor = 0, f.BlockSize
 	case f.probing:
@@ -87,7 +92,7 @@ func (f *Flow) Window() int64 {
 	case f.local():
 		rate = 0
 	case !f.steady && f.far():
-		rate, floor = openingGain*f.rate(), f.BlockSize
+		rate, floor = openingGain*f.rate(), f.firstWindow()
 	case l.Side == transport.Destination && f.flaky() && l.Health.RoundTrip < farRoundTrip:
 		rate = fullGain * f.rate() // a tunnel hides the path's queue
 	case f.fullness > nearlyEmpty && f.means[1] > 0 && f.queueHarms():

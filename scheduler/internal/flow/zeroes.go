@@ -8,6 +8,7 @@ type zeroes struct {
 	zeroBlocks int64
 	// larger is the latency that made the last size be halved, and fixedCost one that halving did not cut.
 	larger, fixedCost time.Duration
+	zeroedAt          time.Time
 }
 
 const (
@@ -28,17 +29,19 @@ func (f *Flow) Zeroes() (slots int, blocks int64) {
 
 // Zeroed takes in how long a request for a run of zeroes took.
 func (f *Flow) Zeroed(blocks int64, latency time.Duration) {
-	if blocks != f.zeroBlocks {
+	// A server that takes one request at a time has spent only this much on it.
+	own := min(latency, f.turn.Now.Sub(f.zeroedAt))
+	if f.zeroedAt = f.turn.Now; blocks != f.zeroBlocks {
 		return
 	}
-	larger := f.larger
+	larger, allowed := f.larger, 3*f.link.Info.RoundTrip+f.fixedCost*3/2
 	f.larger = 0
-	switch excess := latency - 3*f.link.Info.RoundTrip - f.fixedCost*3/2; {
-	case larger > 0 && latency > larger*3/4:
-		f.fixedCost, f.zeroBlocks = latency, min(4*blocks, MaxZeroBlocks)
-	case excess > slowZero:
-		f.larger, f.zeroBlocks = latency, max(blocks/2, 1)
-	case excess < quickZero:
+	switch {
+	case larger > 0 && own > larger*3/4:
+		f.fixedCost, f.zeroBlocks = own, MaxZeroBlocks
+	case own > allowed+slowZero:
+		f.larger, f.zeroBlocks = own, max(blocks/2, 1)
+	case latency < allowed+quickZero:
 		f.zeroBlocks = min(2*blocks, MaxZeroBlocks)
 	}
 }

@@ -80,3 +80,24 @@ func TestWhatAServerRefusesHoldsForItsGeneration(t *testing.T) {
 		t.Error("the limit has outlived its server")
 	}
 }
+
+func TestAServerThatAnswersPingsIsOnlySlowAndADeadNetworkIsNotWaitedFor(t *testing.T) {
+	l := connected(t)
+	l.Check(Expected{})
+	l.Sent(transport.Zero)
+	for waited := time.Duration(0); waited < 9*l.Timeout; waited += time.Second {
+		l.turn.Now, l.Health.Quiet = l.turn.Now.Add(time.Second), l.Health.Quiet+time.Second
+		if l.TimedOut(); !l.Ready() {
+			t.Fatalf("dropped after %v", waited)
+		}
+		if l.PingDue() {
+			l.Sent(transport.Read)
+			l.Answered(transport.Read, true)
+			l.Health.Quiet = 0
+		}
+	}
+	l.Health.Dead = true
+	if slow := l.TimedOut(); slow || l.Ready() {
+		t.Errorf("taken for slow: %v; ready: %v", slow, l.Ready())
+	}
+}

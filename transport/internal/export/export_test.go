@@ -69,6 +69,35 @@ func TestAFlushGoesDownEveryLinkThatCarriedAWrite(t *testing.T) {
 	})
 }
 
+func TestASurplusConnectionLeavesOnlyOnceItsWritesAreFlushed(t *testing.T) {
+	BothEngines(t, func(t *testing.T, engine string) {
+		var flushes, gone atomic.Int64
+		uri := Scripted(t, "unix", func(p Peer) {
+			defer gone.Add(1)
+			p.Greet(ScriptedSize)
+			p.Answer(func(r nbd.Request) uint32 {
+				if r.Command == nbd.CmdFlush {
+					flushes.Add(1)
+				}
+				return 0
+			})
+		})
+		d := Drive(t, Config{Engine: engine, Endpoints: [2]Endpoint{Destination: At(uri)}})
+		d.Connect(Destination)
+		d.Submit(Op{Kind: Spread, Side: Destination, Length: 3})
+		awaitConnections(t, d, Destination, 3)
+		block := make([]byte, 4096)
+		d.Do(WriteOp(0, block), WriteOp(4096, block), WriteOp(8192, block))
+		d.Submit(Op{Kind: Spread, Side: Destination, Length: 1})
+		d.Do(WriteOp(0, block))
+		if d.Do(FlushOp); flushes.Load() != 3 {
+			t.Errorf("%d connections were flushed", flushes.Load())
+		}
+		d.Until("two connections leave", func() bool { return gone.Load() == 2 })
+		d.Do(WriteOp(0, block))
+	})
+}
+
 func TestFurtherConnectionsAreOptionalButFallTogether(t *testing.T) {
 	BothEngines(t, func(t *testing.T, engine string) {
 		turnedAway, cut := make(chan struct{}), make(chan struct{}, 1)
