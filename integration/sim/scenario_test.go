@@ -45,7 +45,9 @@ func (w *world) live() {
 	w.takeAdvice()
 }
 
-func (w *world) servable() bool { return len(w.disks[src].cache) > 0 && w.length != 0 }
+func (w *world) servable() bool {
+	return len(w.disks[src].cache) > 0 && w.length != 0 && (w.seen == nil || w.seen.Job.Length > 0)
+}
 
 func (w *world) serving(verb recovery.Verb) recovery.Request {
 	return recovery.Request{Verb: verb, Lazy: w.chance(0.4), KeepDamaged: w.seen != nil && w.seen.HasClientWrites() && w.chance(0.5)}
@@ -80,7 +82,7 @@ var errUnfair = errors.New("not tried")
 // try puts a request to the job, in a storm or in calm, and holds the result against the world.
 func (w *world) try(r recovery.Request, stormy bool) error {
 	d, err := recovery.Decide(w.seen, r)
-	w.log("request: %+v: %v", r, err)
+	w.log("request: verb %d: %+v: %v", r.Verb, d.Intent, err)
 	switch {
 	case err != nil:
 		w.require(w.seen.HasClientWrites() || len(w.seen.DamagedRanges()) > 0, "refused for no reason: %v", err)
