@@ -1,7 +1,6 @@
 package flow
 
 import (
-	"cmp"
 	"time"
 
 	"nbdcpy/transport"
@@ -43,7 +42,9 @@ func (f *Flow) watchQueue(elapsed time.Duration) {
 	if !f.far() || !l.Ready() || f.InFlight == 0 || f.probing {
 		return
 	}
-	f.empty = min(f.empty, f.least, cmp.Or(l.Health.RoundTrip, f.empty))
+	if f.empty = min(f.empty, f.least); !f.tunnelled() {
+		f.empty = min(f.empty, l.Health.RoundTrip)
+	}
 	stretch := l.Health.RoundTrip.Seconds() / (f.empty + min(f.empty/2, jitter)).Seconds()
 	shown := min(max((stretch-queueBegins)/(queueFull-queueBegins), 0), 1)
 	switch starting := f.turn.Now.Sub(l.Since) < 3*ratePeriod*f.least; {
@@ -55,6 +56,9 @@ func (f *Flow) watchQueue(elapsed time.Duration) {
 		f.fullness += (shown - f.fullness) * min(elapsed.Seconds()/(2*ratePeriod*f.latency()), 1)
 	}
 }
+
+// tunnelled reports whether TCP sees only a part of the path, such as the way to a local ssh.
+func (f *Flow) tunnelled() bool { return f.link.Health.RoundTrip < f.empty/2 }
 
 // queueHarms reports whether a queue costs anything. If not it is left alone, for it may be only jitter.
 func (f *Flow) queueHarms() bool {
@@ -93,7 +97,7 @@ func (f *Flow) Window() int64 {
 		rate = 0
 	case !f.steady && f.far():
 		rate, floor = openingGain*f.rate(), f.firstWindow()
-	case l.Side == transport.Destination && f.flaky() && l.Health.RoundTrip < farRoundTrip:
+	case l.Side == transport.Destination && f.flaky() && (!f.far() || f.tunnelled()):
 		rate = fullGain * f.rate() // a tunnel hides the path's queue
 	case f.fullness > nearlyEmpty && f.means[1] > 0 && f.queueHarms():
 		rate = (usualGain - f.fullness*(usualGain-fullGain)) * (f.means[0] + f.means[1]) / 2

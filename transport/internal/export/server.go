@@ -80,9 +80,6 @@ func (t target) connect(ctx context.Context) (*session, error) {
 		_ = conn.Close()
 		return nil, err
 	}
-	if t.congestion == "" && s.export.RoundTrip >= farRoundTrip {
-		t.congestion = "bbr"
-	}
 	tuneConnected(conn, t.congestion)
 	return s, nil
 }

@@ -36,6 +36,9 @@ func tuneConnected(conn Conn, congestion string) {
 		_ = raw.Control(func(fd uintptr) {
 			// This would also end a connection whose server is slow to read.
 			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, 0)
+			if congestion == "" && readTCP(int(fd)).leastRoundTrip >= farRoundTrip {
+				congestion = "bbr"
+			}
 			if congestion != "" {
 				_ = unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, congestion) // the default works too
 			}
@@ -59,6 +62,7 @@ func ChooseCongestion(conn Conn, congestion string) {
 // tcpState is what the kernel knows of one connection. It is zero for other sockets.
 type tcpState struct {
 	roundTrip, retransmit time.Duration
+	leastRoundTrip        time.Duration
 	heard                 time.Duration // since the peer's last packet
 	tries                 int           // to get an acknowledgement, that have had none yet
 	segments, resent      int64
@@ -75,10 +79,11 @@ func readTCP(fd int) tcpState {
 		probes = max(probes-2, 0) // a peer whose window is closed ignores probes that come close together
 	}
 	return tcpState{
-		roundTrip:  time.Duration(info.Rtt) * time.Microsecond,
-		retransmit: time.Duration(info.Rtt)*time.Microsecond + max(4*time.Duration(info.Rttvar)*time.Microsecond, leastRetransmit),
-		heard:      time.Duration(min(info.Last_ack_recv, info.Last_data_recv)) * time.Millisecond,
-		tries:      int(info.Retransmits) + probes, segments: int64(info.Data_segs_out), resent: int64(info.Total_retrans),
+		roundTrip:      time.Duration(info.Rtt) * time.Microsecond,
+		retransmit:     time.Duration(info.Rtt)*time.Microsecond + max(4*time.Duration(info.Rttvar)*time.Microsecond, leastRetransmit),
+		leastRoundTrip: time.Duration(info.Min_rtt) * time.Microsecond,
+		heard:          time.Duration(min(info.Last_ack_recv, info.Last_data_recv)) * time.Millisecond,
+		tries:          int(info.Retransmits) + probes, segments: int64(info.Data_segs_out), resent: int64(info.Total_retrans),
 	}
 }
 
