@@ -38,7 +38,7 @@ func (m *machine) read(s *table.Slot) {
 	if data != 0 && m.askSum(side, s) {
 		return
 	}
-	s.Weigh(data)
+	s.Weigh(data, side.flow.LeastWeight())
 	// The block counts once against --rate, even if both sides are read.
 	s.Fill(s.Bytes, data, func(run journal.Span) { m.table.Enqueue(s, transport.Read, run).Capped = side == m.src || s.HasWant })
 	if s.Unread = s.Idle(); s.Unread {

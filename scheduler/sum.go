@@ -18,7 +18,7 @@ func (m *machine) askSum(side *side, s *table.Slot) bool {
 		return false
 	}
 	s.Summing = true
-	s.Weigh(block.All)
+	s.Weigh(block.All, side.flow.LeastWeight())
 	m.table.Enqueue(s, transport.Sum, s.Bytes).Capped = side == m.src || s.HasWant
 	return true
 }

@@ -109,7 +109,7 @@ func (m *machine) write(s *table.Slot) {
 			Durable: &s.Durable, Detect: m.tuning.Sparse != 0, CanZero: m.dst.CanZero(),
 		}
 		if s.Task == table.Block {
-			s.Weigh(s.Data)
+			s.Weigh(s.Data, m.dst.flow.LeastWeight())
 			rules.Present, _, _ = m.onDestination(s.Blocks.Start)
 		}
 		s.Cut(m.dst.Align(s.Bytes, m.job.Disks[destination].Offset), &rules, func(action block.Action, run journal.Span) {

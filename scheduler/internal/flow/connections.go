@@ -137,8 +137,8 @@ func (f *Flow) judge() {
 	if f.mayBeNbdkit() {
 		fed = max(fed, sparingConnections)
 	}
-	levelled := rate < rise*last && f.fullness <= nearlyEmpty && !now.Before(f.retryAt)
-	fallen := rate < fall*f.bestRate && last > 0 && f.failures <= 1 && f.fullness < surelyFull
+	levelled := rate < rise*last && (!f.tunnelled() || last < rise*rate) && f.fullness <= nearlyEmpty && !now.Before(f.retryAt)
+	fallen := rate < fall*f.bestRate && last > 0 && f.failures <= 1 && !f.tunnelled() && f.fullness < surelyFull
 	switch trial := f.wanted > f.proven; {
 	case trial && f.open() > f.proven && (min(rate, last) >= rise*f.rateToBeat || rate >= 2*f.rateToBeat):
 		f.proven, f.failures, f.helped = min(f.open(), f.wanted), 0, true

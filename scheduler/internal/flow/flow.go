@@ -121,6 +121,15 @@ func (f *Flow) requestSize() int64 {
 	return min(max(int64(1)<<bits.Len64(uint64(size))/2, f.leastRequest()), f.BlockSize)
 }
 
+// LeastWeight is what a block counts for however little data it has. Near by, that
+// is all of it, since more blocks in flight would only take memory.
+func (f *Flow) LeastWeight() int64 {
+	if f.far() {
+		return f.BlockSize / SparsestBlock
+	}
+	return f.BlockSize
+}
+
 // MayIssue reports whether another request may go to the engine. One with a weight needs room in the window.
 func (f *Flow) MayIssue(kind transport.Kind, length, weight int64, urgent bool) bool {
 	l := f.link

@@ -42,7 +42,7 @@ func (f *Flow) watchQueue(elapsed time.Duration) {
 	if !f.far() || !l.Ready() || f.InFlight == 0 || f.probing {
 		return
 	}
-	if f.empty = min(f.empty, f.least); !f.tunnelled() {
+	if f.empty = min(f.empty, f.least); l.Health.RoundTrip >= f.empty/2 {
 		f.empty = min(f.empty, l.Health.RoundTrip)
 	}
 	stretch := l.Health.RoundTrip.Seconds() / (f.empty + min(f.empty/2, jitter)).Seconds()
@@ -58,7 +58,7 @@ func (f *Flow) watchQueue(elapsed time.Duration) {
 }
 
 // tunnelled reports whether TCP sees only a part of the path, such as the way to a local ssh.
-func (f *Flow) tunnelled() bool { return f.link.Health.RoundTrip < f.empty/2 }
+func (f *Flow) tunnelled() bool { return 0 < f.link.Health.RoundTrip && f.link.Health.RoundTrip < f.empty/2 }
 
 // queueHarms reports whether a queue costs anything. If not it is left alone, for it may be only jitter.
 func (f *Flow) queueHarms() bool {
@@ -79,7 +79,16 @@ func (f *Flow) floor() int64 {
 }
 
 // firstWindow lets each connection get through a few round trips of its slow start.
-func (f *Flow) firstWindow() int64 { return max(f.BlockSize, int64(f.open())*f.BlockSize/8) }
+// A tunnel may be past that already.
+func (f *Flow) firstWindow() int64 {
+	switch {
+	case f.tunnelled():
+		return nearBlocks * f.BlockSize
+	case f.joining() && f.open() == 1:
+		return f.BlockSize / 4
+	}
+	return max(f.BlockSize, int64(f.open())*f.BlockSize/8)
+}
 
 // Window returns how many bytes may be in flight now.
 func (f *Flow) Window() int64 {
@@ -97,8 +106,10 @@ func (f *Flow) Window() int64 {
 		rate = 0
 	case !f.steady && f.far():
 		rate, floor = openingGain*f.rate(), f.firstWindow()
-	case l.Side == transport.Destination && f.flaky() && (!f.far() || f.tunnelled()):
+	case l.Side == transport.Destination && f.flaky() && (!f.far() || l.Health.RoundTrip < f.empty/2):
 		rate = fullGain * f.rate() // a tunnel hides the path's queue
+	case f.tunnelled(): // its replies always come in bursts, so the mean lags far behind
+		rate = usualGain * min(max(f.peaks[0], f.peaks[1]), 2*f.rate())
 	case f.fullness > nearlyEmpty && f.means[1] > 0 && f.queueHarms():
 		rate = (usualGain - f.fullness*(usualGain-fullGain)) * (f.means[0] + f.means[1]) / 2
 	}
@@ -107,7 +118,7 @@ func (f *Flow) Window() int64 {
 		window = min(window, quickBlocks*f.BlockSize)
 	}
 	window += f.stuck()
-	if f.joining() && f.open() < f.proven && f.far() {
+	if f.joining() && f.open() < f.proven && f.far() && f.steady {
 		// What the first connection took on would hold up its blocks long after the others had come.
 		window = max(window*int64(f.open())/int64(f.proven), min(window, f.BlockSize/4))
 	}

@@ -9,7 +9,6 @@ import (
 
 	"nbdcpy/journal"
 	"nbdcpy/scheduler/internal/block"
-	"nbdcpy/scheduler/internal/flow"
 	"nbdcpy/scheduler/internal/ledger"
 	"nbdcpy/scheduler/internal/turn"
 	"nbdcpy/transport"
@@ -119,10 +118,10 @@ func (s *Slot) ReliesOnCache() bool {
 }
 
 // Weigh sets Weight and Extra for the requests that move this much of a block.
-func (s *Slot) Weigh(data block.Mask) {
+func (s *Slot) Weigh(data block.Mask, least int64) {
 	size := int64(len(s.Memory))
 	bytes := int64(bits.OnesCount64(uint64(data))) * size / block.MaskBits
-	s.Weight = max(bytes, size/flow.SparsestBlock)
+	s.Weight = max(bytes, least)
 	s.Extra = s.Weight - bytes
 }
 
