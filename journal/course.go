@@ -23,6 +23,20 @@ type Course struct {
 	// Used is set if an earlier job wrote to the destination, which voids the
 	// promise that it is zero.
 	Used bool
+
+	// FillBad lets the pass end with zeroes for what stays unreadable. Depth counts
+	// its processes that have left unreadable ranges, each of which searched closer.
+	FillBad bool
+	Depth   uint8
+	// Cleared is set once the pass has zeroed blocks in order to write them, so that
+	// a late write may differ from its replay. After FlushFailed, what the
+	// destination shows of a block that is not confirmed may never be stored.
+	Cleared, FlushFailed bool
+}
+
+// EndPass notes that the pass is copied, and drops what held for it alone.
+func (c *Course) EndPass(now time.Time) {
+	c.Stage, c.Completed, c.AllowChanges, c.FillBad, c.Depth, c.FlushFailed = Copied, now, false, false, 0, false
 }
 
 // JobKind says what finishes a job's passes.

@@ -60,6 +60,8 @@ func (c *codec) course(k *Course) {
 		func(c *codec) { c.stamp(&k.Stamps[0]) },
 		func(c *codec) { c.stamp(&k.Stamps[1]) },
 		func(c *codec) { c.bools(&k.Used) },
+		func(c *codec) { c.bools(&k.FillBad, &k.Cleared, &k.FlushFailed) },
+		func(c *codec) { fixed(c, &k.Depth, 1) },
 	)
 }
 

@@ -39,8 +39,8 @@ func (s *Session) plan(mode scheduler.Mode, state *journal.State, wanted func(jo
 		Blank: s.job.Pass == 1 && (s.blank || keeps && s.config.Tuning.DestinationIsZero && !state.Course.Used),
 	}
 	// Within a first pass, a late write has the same data as its replay, unless
-	// part of its block was unreadable.
-	if state.Summary.Unsettled && (mode == scheduler.Serve || s.job.Pass > 1 || state.Bad.Len() > 0) {
+	// part of its block was unreadable or it cleared the block.
+	if state.Summary.Unsettled && (mode == scheduler.Serve || s.job.Pass > 1 || state.Bad.Len() > 0 || state.Course.Cleared) {
 		plan.Hold = min(s.config.Tuning.Timeout, scheduler.LateWriteGrace)
 	}
 	pos, untouched := int64(0), wanted(journal.Mark{})
@@ -79,6 +79,6 @@ func (s *Session) copyPass() error {
 			return err
 		}
 	}
-	copied := s.steer(func(c *journal.Course) { c.Stage, c.Completed, c.AllowChanges = journal.Copied, s.config.Now(), false })
+	copied := s.steer(func(c *journal.Course) { c.EndPass(s.config.Now()) })
 	return s.loop.Append(copied, s.note("complete", "completed pass %d in %s", s.job.Pass, s.config.Now().Sub(began).Round(time.Millisecond)))
 }

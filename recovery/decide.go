@@ -39,7 +39,7 @@ func Decide(state *journal.State, r Request) (Decision, error) {
 }
 
 func (d *Decision) start() {
-	d.Intent.AllowChanges = d.request.AllowChanges
+	d.Intent.AllowChanges, d.Intent.FillBad = d.request.AllowChanges, d.request.FillBad
 	d.Uses, d.Writes = [2]bool{true, true}, true
 	if d.request.Verb == Serve {
 		d.Intent.Kind, d.steps = journal.Served, []step{serveAll}
@@ -98,7 +98,7 @@ func (d *Decision) sync(state *journal.State) error {
 		order.Bitmap = ""
 		d.warn("the last pass was left undone, so the bitmap %q may miss changes: reading the whole source", r.Bitmap)
 	}
-	c.Sync, c.Check, c.AllowChanges = order, journal.Order{}, r.AllowChanges
+	c.Sync, c.Check, c.AllowChanges, c.FillBad = order, journal.Order{}, r.AllowChanges, r.FillBad
 	d.beginPass()
 	d.write(copyAll)
 	return d.thenCheck(state)

@@ -11,6 +11,7 @@ func (d *Decision) resume(state *journal.State) error {
 	r, c := &d.request, &d.Intent
 	finished := state.Finished()
 	c.AllowChanges = !finished && (c.AllowChanges || r.AllowChanges)
+	c.FillBad = !finished && (c.FillBad || r.FillBad)
 	switch {
 	case r.Verb == Run && c.Kind == journal.Served:
 		return refuse("this job is served: continue it with resume, or with serve --resume")

@@ -35,6 +35,8 @@ type Request struct {
 	// ThenVerify asks for a verification after the pass, or takes that back.
 	ThenVerify   *bool
 	AllowChanges bool
+	// FillBad writes zeroes for what stays unreadable.
+	FillBad bool
 	// Lazy makes a served job copy only what clients touch.
 	Lazy bool
 	// KeepDamaged makes a served job take its damaged blocks for clients' writes.

@@ -18,6 +18,7 @@ import (
 func (m *machine) failed(side *side, r *table.Request, err error) {
 	s := r.Slot
 	r.Errno, err = errnoOf(err), describeFailure(m.job, r, err)
+	r.Refusals++
 	if r.Changes() && r.Writes != m.writes {
 		r.Tries, r.Writes = 0, m.writes // others got through meanwhile
 	}
@@ -42,6 +43,7 @@ func (m *machine) failed(side *side, r *table.Request, err error) {
 func (m *machine) workAround(side *side, r *table.Request) bool {
 	switch {
 	case side.TooLong(r.Kind, r.Bytes.Len(), r.Errno):
+		r.Refusals = 0
 		m.table.Push(r)
 	case r.Kind == transport.Clone && !permanent(r.Errno):
 		// The ordinary path also tells which side fails, and where.
@@ -54,23 +56,28 @@ func (m *machine) workAround(side *side, r *table.Request) bool {
 		side.RefusesZero()
 		m.table.Withdraw(r, table.Rewrite)
 	default:
-		return false
+		return m.tryRemedy(r)
 	}
 	return true
 }
 
 func (m *machine) retry(side *side, r *table.Request, err error) {
-	s, exhausted := r.Slot, r.Tries >= m.tuning.Retries
+	s, exhausted := r.Slot, r.Tries >= side.salvage.RetriesFor(r)
 	final := side.Info.Medium == transport.Stream || r.Kind == transport.Lock || r.Kind == transport.Resize || r.Kind == transport.Stat
 	answersItself := s.Task == table.Flush || !final && exhausted && (s.Task == table.Witness || s.Task == table.ClientRead)
-	indispensable := r.Changes() || s.Task == table.Setup || s.Phase == table.Padding
+	indispensable := r.Changes() || s.Task == table.Setup || s.Phase >= table.Padding
 	switch {
 	case answersItself: // the part that wanted it deals with the error
 		s.Err = err
 		m.table.Retire(r)
+	case !final && indispensable && exhausted && !permanent(r.Errno) && s.Task != table.Setup && side.WaitOut(err, m.lastBlock()):
+		r.Tries = 0
+		m.table.Push(r)
 	case final, indispensable && exhausted, r.Changes() && permanent(r.Errno):
 		if r.Errno == syscall.ENOSPC || r.Errno == syscall.EDQUOT {
 			err = fmt.Errorf("the %s is out of space: %w", s.Side, err)
+		} else if s.Remedy == table.WriteRest && r.Changes() && s.Found.HasData(r.Bytes) {
+			err = fmt.Errorf("%w; if it takes each cluster only once, as a streamOptimized VMDK does, make it anew and use run --restart", err)
 		}
 		m.turn.NoWrites = m.turn.NoWrites || side == m.dst
 		m.turn.Halt(turn.Unfinished(err))
@@ -89,6 +96,12 @@ func (m *machine) retry(side *side, r *table.Request, err error) {
 	default:
 		side.salvage.Suspect(r)
 	}
+}
+
+// lastBlock reports whether one slot is all that is left, so that its failure says little of the side.
+func (m *machine) lastBlock() bool {
+	_, owed := m.ledger.Owed(0)
+	return !owed && m.table.Count(table.Block)+m.table.Count(table.Zeroes) <= 1
 }
 
 func describeFailure(job *journal.Job, r *table.Request, err error) error {

@@ -1,7 +1,6 @@
 package scheduler
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"time"
@@ -40,7 +39,7 @@ func (m *machine) conclude() {
 		m.done = m.allReady() && m.setUpOps == len(m.plan.Chores)
 	default:
 		// Until all is settled, a rewind may have the source read again.
-		lastReadDone := !m.ledger.Busy() && m.ledger.Settled() && (!m.plan.Recheck || m.allReady())
+		lastReadDone := !m.ledger.Busy() && m.ledger.Settled() && !m.src.salvage.Pending() && (!m.plan.Recheck || m.allReady())
 		m.done = lastReadDone && (!m.watchesSource() || m.stat(m.src, true)) && m.closeDestination()
 	}
 	if !m.done || m.policy.start == nil {
@@ -52,10 +51,8 @@ func (m *machine) conclude() {
 			m.result = side.Cause
 		}
 		m.result = turn.Unfinished(fmt.Errorf("%d writes that clients had not flushed may be lost: %w", queued, m.result))
-	case m.ledger.HasBad() && m.policy.copies:
-		m.result = cmp.Or(m.result, turn.Unfinished(fmt.Errorf("%d bytes of the source are unreadable, and all the rest is copied: %w", m.ledger.State.Bad.Total(), m.unreadable)))
-	case m.ledger.HasBad():
-		m.result = cmp.Or(m.result, turn.Unfinished(fmt.Errorf("part of the source is unreadable: %w", m.unreadable)))
+	case m.result == nil:
+		m.result = m.reportUnreadable()
 	}
 	if m.stampsDestination() && m.dst.StampIsFinal() {
 		m.ledger.Steer(func(c *journal.Course) { c.Stamps[destination] = journal.Stamp(m.dst.Info.Stamp) })

@@ -33,6 +33,9 @@ func (m *machine) flushed(err error) {
 		return
 	}
 	m.rewind()
+	if !m.ledger.State.Course.FlushFailed {
+		m.ledger.Steer(func(c *journal.Course) { c.FlushFailed = true })
+	}
 	if m.ledger.FlushFailed(slowBackoff) >= m.tuning.Retries || permanent(errnoOf(err)) {
 		m.turn.Abort(turn.Unfinished(err))
 	} else {

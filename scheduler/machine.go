@@ -138,7 +138,7 @@ func (m *machine) begin(now time.Time, plan Plan, state *journal.State, nextSum 
 		}, &m.ledger.Totals.Links[i])
 		s.extents, s.query, s.flow.Gentle, s.flow.BlockSize = extents.New(m.job, plan.Blocks.Clone()), p.queries[i], p.serves, 0
 		s.salvage = salvage.Salvage{Config: salvage.Config{
-			Turn: &m.turn, Table: &m.table, Link: &s.Link, Job: m.job, Random: m.random, Narrow: p.writes && s == m.src, Retries: m.tuning.Retries,
+			Turn: &m.turn, Table: &m.table, Link: &s.Link, Job: m.job, Random: m.random, Retries: m.tuning.Retries,
 		}}
 		if p.start != nil {
 			m.table.Carve(m.memory, int(m.job.BlockSize))
@@ -148,6 +148,7 @@ func (m *machine) begin(now time.Time, plan Plan, state *journal.State, nextSum 
 			m.checkIdentity(s)
 		}
 	}
+	m.beginRescue()
 }
 
 // step runs one turn, and leaves its output in m.turn.
@@ -217,6 +218,9 @@ func (m *machine) advanceAll() {
 		case s.Fate == table.Rewrite && s.Task == table.Block:
 			s.Fate, s.Replay = table.Proceed, true
 			m.awaitWrite(s)
+		case s.Postponed:
+			m.src.salvage.Failed(s.Blocks.Start)
+			m.table.Close(s)
 		default:
 			m.giveBack(s)
 		}
@@ -235,6 +239,10 @@ func (m *machine) advance(s *table.Slot) {
 	case table.Reading:
 		m.filled(s)
 	case table.Padding:
+		m.padded(s)
+	case table.Comparing:
+		m.compared(s)
+	case table.Clearing:
 		m.write(s)
 	default:
 		m.written(s)

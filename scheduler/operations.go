@@ -21,7 +21,7 @@ func (m *machine) issue(side *side) {
 // wait. The cut falls on a multiple of the server's minimum block.
 func (m *machine) allowance(r *table.Request) int64 {
 	side, capped := &m.sides[r.Slot.Side], r.Capped && !r.Slot.Urgent
-	limit := side.flow.Longest(r.Kind, side.Longest(r.Kind))
+	limit := side.flow.Longest(r.Kind, side.Longest(r.Kind), side.salvage.Wary() || r.Slot.Remedy != table.NoRemedy)
 	if !side.flow.MayIssue(r.Kind, min(r.Bytes.Len(), limit), r.Weight(), r.Slot.Urgent) {
 		return -1
 	}
@@ -43,6 +43,9 @@ func (m *machine) allowance(r *table.Request) int64 {
 	if limit >= block.PageSize {
 		unit = max(unit, block.PageSize)
 	}
+	if r.Kind == transport.Write && (side.WholeClusters || r.Slot.Remedy != table.NoRemedy) && side.Longest(r.Kind) >= block.ClusterSize {
+		unit = max(unit, block.ClusterSize)
+	}
 	return max(limit&^(unit-1), unit) - diskOffset(m.job, r)&(side.Info.MinBlock-1)
 }
 
@@ -59,7 +62,9 @@ func (m *machine) submit(r *table.Request) {
 	op := transport.Op{Kind: r.Kind, Side: s.Side, Flags: r.Flags, Tag: r.Tag, Offset: diskOffset(m.job, r), Length: r.Bytes.Len()}
 	switch r.Kind {
 	case transport.Read, transport.Write:
-		op.Buf = s.At(r.Bytes)
+		if op.Buf = s.At(r.Bytes); s.Phase == table.Comparing {
+			op.Buf = s.Found.At(r.Bytes)
+		}
 	case transport.Sum:
 		op.Buf, op.From = s.Digest[:], op.Length
 	case transport.Clone:
@@ -104,6 +109,9 @@ func (m *machine) answered(side *side, c *transport.Completion) {
 	default:
 		m.succeeded(side, r, c)
 	}
+	if side.salvage.Continues(r) {
+		return
+	}
 	m.table.Retire(r)
 }
 
@@ -117,7 +125,7 @@ func (m *machine) succeeded(side *side, r *table.Request, c *transport.Completio
 	}
 	switch r.Kind {
 	case transport.Read:
-		if s.Task != table.Setup && s.Phase != table.Padding {
+		if s.Task != table.Setup && s.Phase < table.Padding {
 			side.salvage.Succeeded(r.Bytes)
 		}
 		if !s.HoldsBlocks() || s.Phase > table.Reading {
@@ -157,7 +165,7 @@ func (m *machine) succeeded(side *side, r *table.Request, c *transport.Completio
 	if durable || wanted && (side == m.src || m.policy.checks) {
 		side.Progressed()
 	}
-	if r.Changes() {
+	if r.Changes() && s.Phase != table.Clearing {
 		m.writes++
 	}
 }

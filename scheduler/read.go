@@ -6,9 +6,7 @@ import (
 
 	"nbdcpy/journal"
 	"nbdcpy/scheduler/internal/block"
-	"nbdcpy/scheduler/internal/salvage"
 	"nbdcpy/scheduler/internal/table"
-	"nbdcpy/scheduler/internal/turn"
 	"nbdcpy/transport"
 )
 
@@ -85,6 +83,7 @@ func (m *machine) filled(s *table.Slot) {
 	case len(s.Bad) > 0:
 		m.partlyRead(s)
 	default:
+		m.src.salvage.Read(s.Blocks.Start)
 		s.Sum = block.Sum(s.At(s.Bytes))
 		if m.policy.writes {
 			s.Witness, s.Holey = s.FindWitness(s.Bytes, s.Sum), s.Data != block.All || block.HasZeroPage(s.At(s.Bytes))
@@ -108,33 +107,4 @@ func (m *machine) endStream(length int64) {
 	default:
 		m.turn.Halt(fmt.Errorf("the source ended after %d of %d bytes", length, m.job.Length))
 	}
-}
-
-// partlyRead deals with a block of which the source cannot give all. A copy
-// writes the rest of it, but never confirms it.
-func (m *machine) partlyRead(s *table.Slot) {
-	s.Bad = salvage.Merge(s.Bad)
-	base := m.job.Disks[source].Offset
-	m.unreadable = fmt.Errorf("reading it at byte %d fails: %w", base+s.Bad[0].Bytes.Start, s.Bad[0].Errno)
-	if m.policy.copies {
-		m.ledger.Unreadable(s.Bytes, 0)
-		for _, b := range s.Bad {
-			m.ledger.Unreadable(b.Bytes, b.Errno)
-			m.turn.Note("bad-range", source.String(), fmt.Sprintf("%d bytes at byte %d are unreadable: %v", b.Bytes.Len(), base+b.Bytes.Start, b.Errno))
-		}
-	}
-	switch {
-	case !m.policy.copies:
-	case m.dst.Info.Medium == transport.Stream:
-		m.turn.Halt(turn.Unfinished(fmt.Errorf("the source has an unreadable range, which a pipe cannot leave out: %w", m.unreadable)))
-	case m.ledger.State.Bad.Len() > salvage.MaxBadRanges:
-		m.turn.Halt(turn.Unfinished(fmt.Errorf("the source has more than %d unreadable ranges: %w", salvage.MaxBadRanges, m.unreadable)))
-	default:
-		// Its write has stand-in bytes, and may land late: the next process must know.
-		s.Gate = m.turn.Gate()
-		m.awaitWrite(s)
-		return
-	}
-	m.ledger.SetAside(s.Blocks.Start)
-	m.table.Close(s)
 }

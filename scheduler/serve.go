@@ -48,7 +48,7 @@ func (m *machine) releaseSource() {
 	if !m.src.Needed || !m.ledger.State.Complete() || m.watchesSource() && !m.stat(m.src, true) {
 		return
 	}
-	m.ledger.Steer(func(c *journal.Course) { c.Stage, c.Completed, c.AllowChanges = journal.Copied, m.turn.Now, false })
+	m.ledger.Steer(func(c *journal.Course) { c.EndPass(m.turn.Now) })
 	kind := transport.Drop
 	if m.src.Ready() && m.src.Outstanding == 0 {
 		kind = transport.Release

@@ -17,6 +17,9 @@ func (m *machine) tend(side *side, health transport.Health) {
 		m.gauges.leftBytes[side.Side] = left
 		side.Excuse()
 	}
+	if t := &m.ledger.Totals; m.job.Pass > 1 || side == m.src && t.ReadBytes > 0 || side == m.dst && t.WrittenBytes+t.ZeroedBytes > 0 {
+		side.Worked = true
+	}
 	side.Tend(health, m.turn.Halting == nil || m.draining(), m.resting())
 	if !side.Needed {
 		return
@@ -54,8 +57,8 @@ func (m *machine) lost(side *side, cause error) {
 	side.salvage.Reset()
 	m.table.Reclaim(side.Side, func(r *table.Request) {
 		side.flow.Ended(r.Kind, r.Bytes.Len(), r.Ticket, false)
-		// The write may still land. If its block is to be read again, what follows it may differ.
-		if s := r.Slot; r.Changes() && s.HoldsBlocks() && (len(s.Bad) > 0 || s.Fate == table.Restart) {
+		// The write may still land. If its block is to be read again, or it only clears it, what follows it may differ.
+		if s := r.Slot; r.Changes() && s.HoldsBlocks() && (len(s.Bad) > 0 || s.Fate == table.Restart || s.Phase == table.Clearing) {
 			m.ledger.Abandon(r.Bytes, ledger.StandIn)
 		} else if r.Changes() {
 			m.ledger.Abandon(r.Bytes, s.Version)

@@ -66,6 +66,7 @@ const (
 // start takes owed blocks in ascending order. That replays the inflight table
 // first, since claims are made in the same order.
 func (m *machine) start() {
+	m.src.salvage.NextRound()
 	if m.policy.copies && m.allReady() {
 		m.ledger.ClaimAhead(m.dst.flow.ClaimBatch(&m.src.flow), m.forecast)
 	}

@@ -74,14 +74,16 @@ func (m *machine) beginWrite(s *table.Slot) {
 			}
 		}
 	}
-	aligned := m.dst.Align(s.Bytes, m.job.Disks[destination].Offset)
+	aligned := m.aligned(s)
 	read(aligned.Start, s.Bytes.Start)
 	read(s.Bytes.End, aligned.End)
 	for _, b := range s.Bad {
-		read(b.Bytes.Start, b.Bytes.End)
+		if !s.Filled {
+			read(b.Bytes.Start, b.Bytes.End)
+		}
 	}
 	if s.Idle() {
-		m.write(s)
+		m.padded(s)
 	}
 }
 
@@ -101,6 +103,8 @@ func (m *machine) write(s *table.Slot) {
 	case s.Task == table.Zeroes && !m.dst.CanZero():
 		m.giveBack(s)
 		return
+	case s.Remedy != table.NoRemedy:
+		m.writeClusters(s, flags)
 	case s.Task == table.Zeroes:
 		m.table.Enqueue(s, transport.Zero, s.Bytes).Flags = zeroFlags
 	default:
@@ -108,11 +112,14 @@ func (m *machine) write(s *table.Slot) {
 			Grain: grain(m.tuning.Sparse, &m.dst.Info, m.job.BlockSize), Data: s.Data, Present: block.All,
 			Durable: &s.Durable, Detect: m.tuning.Sparse != 0, CanZero: m.dst.CanZero(),
 		}
+		if m.dst.WholeClusters {
+			rules.Grain = min(max(rules.Grain, block.ClusterSize), m.job.BlockSize)
+		}
 		if s.Task == table.Block {
 			s.Weigh(s.Data, m.dst.flow.LeastWeight())
 			rules.Present, _, _ = m.onDestination(s.Blocks.Start)
 		}
-		s.Cut(m.dst.Align(s.Bytes, m.job.Disks[destination].Offset), &rules, func(action block.Action, run journal.Span) {
+		s.Cut(m.aligned(s), &rules, func(action block.Action, run journal.Span) {
 			if action == block.Zero {
 				m.table.Enqueue(s, transport.Zero, run).Flags = zeroFlags
 			} else {
@@ -146,10 +153,10 @@ func (m *machine) written(s *table.Slot) {
 	if s.Replay {
 		m.ledger.Totals.ReplayedBytes += s.Bytes.Len()
 	}
-	w := ledger.Write{Blocks: s.Blocks, Content: journal.Summed, Sum: [1]journal.Sum{s.Sum}, Witness: s.Witness, Changed: s.Changed}
+	w := ledger.Write{Blocks: s.Blocks, Content: journal.Summed, Sum: [1]journal.Sum{s.Sum}, Witness: s.Witness, Changed: s.Changed, Filled: s.Filled}
 	if s.Task == table.Clone {
 		w.Content = journal.Cloned
-	} else if len(s.Bad) > 0 {
+	} else if len(s.Bad) > 0 && !s.Filled {
 		w.Content = journal.Uncertain
 	}
 	m.ledger.Wrote(w)

@@ -109,6 +109,7 @@ func (e *engine) Health(side Side) (h Health) {
 	if d := e.Live(side); d != nil {
 		h = Health(d.Health())
 	}
+	h.Opening = e.sides[side].Opening()
 	if r := e.remotes[side]; r != nil {
 		h.WireBytes, h.LoggingIn = r.WireBytes(), e.sides[side].Active() && e.Live(side) == nil
 	}

@@ -237,6 +237,9 @@ type Health struct {
 	// LoggingIn marks a Connect that waits for ssh, and so perhaps for a person. It
 	// has time limits of its own.
 	LoggingIn bool
+	// Opening marks a Connect whose server has accepted the connection, or whose
+	// command runs, and has yet to offer its disk.
+	Opening bool
 	// WireBytes counts all that has passed to and from far ends, in any generation.
 	WireBytes int64
 }

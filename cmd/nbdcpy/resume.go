@@ -27,5 +27,5 @@ Examples:
 }
 
 func (c *resumeCommand) Run(parsed *kong.Context, list joblist.List) error {
-	return c.continueWith(parsed, list, c.Moves, runner.Work{Verb: recovery.Resume, AllowChanges: c.AllowChanges, Then: &c.Verification, Export: &c.Export})
+	return c.continueWith(parsed, list, c.Moves, runner.Work{Verb: recovery.Resume, AllowChanges: c.AllowChanges, FillBad: c.FillBad, Then: &c.Verification, Export: &c.Export})
 }

@@ -27,5 +27,5 @@ Examples:
 }
 
 func (c *runCommand) Run(parsed *kong.Context, list joblist.List) error {
-	return c.create(parsed, list, &c.NewJob, runner.Work{Verb: recovery.Run, AllowChanges: c.AllowChanges, Then: &c.Verification})
+	return c.create(parsed, list, &c.NewJob, runner.Work{Verb: recovery.Run, AllowChanges: c.AllowChanges, FillBad: c.FillBad, Then: &c.Verification})
 }

@@ -26,5 +26,5 @@ Examples:
 }
 
 func (c *serveCommand) Run(parsed *kong.Context, list joblist.List) error {
-	return c.create(parsed, list, &c.NewJob, runner.Work{Verb: recovery.Serve, AllowChanges: c.AllowChanges, Export: &c.Export})
+	return c.create(parsed, list, &c.NewJob, runner.Work{Verb: recovery.Serve, AllowChanges: c.AllowChanges, FillBad: c.FillBad, Export: &c.Export})
 }

@@ -27,5 +27,5 @@ Examples:
 }
 
 func (c *syncCommand) Run(parsed *kong.Context, list joblist.List) error {
-	return c.continueWith(parsed, list, c.Moves, runner.Work{Verb: recovery.Sync, AllowChanges: c.AllowChanges, Then: &c.Verification, Bitmap: c.Bitmap})
+	return c.continueWith(parsed, list, c.Moves, runner.Work{Verb: recovery.Sync, AllowChanges: c.AllowChanges, FillBad: c.FillBad, Then: &c.Verification, Bitmap: c.Bitmap})
 }

@@ -65,9 +65,10 @@ type Verification struct {
 	Verify bool `remember:"" help:"Verify the destination after the copy."`
 }
 
-// Changes is the flag of the verbs that copy from a source.
+// Changes has the flags of the verbs that copy from a source.
 type Changes struct {
 	AllowChanges bool `help:"Warn if a source file changes during this pass, instead of exiting 65."`
+	FillBad      bool `help:"Write zeroes for what stays unreadable in this pass, and exit 0 with a warning."`
 }
 
 // Moves name servers that are no longer where the journal has them.

@@ -156,7 +156,7 @@ func (r *Reporter) Note(note journal.Note) {
 	r.offer(func() {
 		level, message := zap.DebugLevel, Sentence(status.EventOf(note))
 		switch note.Topic {
-		case "warning", "link-lost", "bad-range":
+		case "warning", "link-lost", "bad-range", "waiting":
 			level = zap.WarnLevel
 		case "reconnected":
 			level = zap.InfoLevel
@@ -175,7 +175,7 @@ func Sentence(e status.Event) string {
 	topic := strings.ReplaceAll(e.Event, "-", " ")
 	parts := []string{topic}
 	// Most messages start with their own verb.
-	if e.Message != "" && e.Event != "warning" && e.Event != "failed" && e.Event != "link-lost" && e.Event != "bad-range" {
+	if e.Message != "" && e.Event != "warning" && e.Event != "failed" && e.Event != "link-lost" && e.Event != "bad-range" && e.Event != "waiting" {
 		parts = nil
 	}
 	if e.Side != "" && !strings.Contains(e.Message, e.Side) {

@@ -181,7 +181,7 @@ func (h *holder) request(remembered map[string]string) (recovery.Request, error)
 	}
 	h.Out.SetLogFormat(h.Flags.LogFormat)
 	w := &h.work
-	r := recovery.Request{Verb: w.Verb, Options: merged, Bitmap: w.Bitmap, Check: w.Check, AllowChanges: w.AllowChanges}
+	r := recovery.Request{Verb: w.Verb, Options: merged, Bitmap: w.Bitmap, Check: w.Check, AllowChanges: w.AllowChanges, FillBad: w.FillBad}
 	// A remembered --verify holds for each new pass. The journal knows whether the present one owes it.
 	if w.Then != nil && (h.Memory.Given("verify") || w.Verb == recovery.Sync) {
 		r.ThenVerify = &w.Then.Verify

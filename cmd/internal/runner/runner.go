@@ -35,4 +35,5 @@ type Work struct {
 	Bitmap       string
 	Check        recovery.VerifyOptions
 	AllowChanges bool
+	FillBad      bool
 }

@@ -115,3 +115,27 @@ func (b *Buffer) decide(grain journal.Span, rules *Rules) Action {
 	}
 	return Write
 }
+
+// ClusterSize is the usual unit of an image format.
+const ClusterSize = 64 << 10
+
+// Clusters calls do for each run of clusters within bytes that match.
+func (b *Buffer) Clusters(bytes journal.Span, match func(cluster journal.Span) bool, do func(journal.Span)) {
+	run := journal.Span{Start: bytes.Start, End: bytes.Start}
+	for run.End < bytes.End {
+		cluster := journal.Span{Start: run.End, End: min(b.Origin+(run.End-b.Origin)&^(ClusterSize-1)+ClusterSize, bytes.End)}
+		if !match(cluster) {
+			if run.Len() > 0 {
+				do(run)
+			}
+			run.Start = cluster.End
+		}
+		run.End = cluster.End
+	}
+	if run.Len() > 0 {
+		do(run)
+	}
+}
+
+// HasData reports whether any of some bytes is not zero.
+func (b *Buffer) HasData(bytes journal.Span) bool { return !isZero(b.At(bytes)) }

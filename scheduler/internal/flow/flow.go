@@ -141,8 +141,9 @@ func (f *Flow) MayIssue(kind transport.Kind, length, weight int64, urgent bool) 
 }
 
 // Longest returns how much one Read or Write should carry, if the server takes limit.
-func (f *Flow) Longest(kind transport.Kind, limit int64) int64 {
-	if limit = min(limit, cmp.Or(f.settings.RequestSize, limit)); f.BlockSize == 0 {
+// One that is to stay whole is cut only as far as it must be.
+func (f *Flow) Longest(kind transport.Kind, limit int64, whole bool) int64 {
+	if limit = min(limit, cmp.Or(f.settings.RequestSize, limit)); f.BlockSize == 0 || whole && !f.cautious() {
 		return limit
 	}
 	if limit = min(limit, f.requestSize()); kind == transport.Write && f.local() {

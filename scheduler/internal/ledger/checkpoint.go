@@ -16,6 +16,7 @@ type Write struct {
 	Sum     [1]journal.Sum
 	Witness journal.Witness
 	Changed bool // it replaces what a pass had confirmed
+	Filled  bool // it has zeroes for its unreadable ranges, which stay on record
 }
 
 // checkpoint turns written blocks into confirmed ones. A flush covers just what
@@ -99,7 +100,18 @@ func (l *Ledger) confirm(w *Write) {
 	if w.Sum[0] != (journal.Sum{}) {
 		e.Sums = w.Sum[:]
 	}
+	var filled []journal.Event
+	if w.Filled {
+		for bytes, errno := range l.State.Bad.Within(l.Job.Bytes(w.Blocks)) {
+			if errno != 0 {
+				filled = append(filled, journal.Event{Kind: journal.Unreadable, Span: bytes, Errno: errno})
+			}
+		}
+	}
 	l.emit(e)
+	for _, unreadable := range filled {
+		l.emit(unreadable)
+	}
 	if w.Witness.Bytes.Len() > 0 {
 		l.emit(journal.Event{Kind: journal.Attest, Witness: w.Witness, Changed: w.Changed})
 	}

@@ -27,7 +27,7 @@ const (
 	Owed                       // waits to be started
 	InFlight                   // a slot or a client's write has it
 	Written                    // acknowledged, and waits for a flush
-	Bad                        // left unfinished by unreadable bytes
+	Bad                        // left unfinished, or for later, because of unreadable bytes
 )
 
 // Follower hears which blocks come back to the plan, and which leave it.
@@ -206,6 +206,12 @@ func (l *Ledger) finish(blocks journal.Span, from Place) {
 
 // SetAside gives up on a block in flight that the source cannot give.
 func (l *Ledger) SetAside(n int64) { l.move(block.One(n), InFlight, Bad) }
+
+// Postpone sets owed blocks aside.
+func (l *Ledger) Postpone(blocks journal.Span) { l.move(blocks, Owed, Bad) }
+
+// Retake undoes Postpone and SetAside.
+func (l *Ledger) Retake(blocks journal.Span) { l.owe(blocks, Bad) }
 
 // Unreadable records the error of some of the source's bytes; 0 clears it.
 func (l *Ledger) Unreadable(bytes journal.Span, errno syscall.Errno) {

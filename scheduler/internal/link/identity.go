@@ -115,6 +115,7 @@ func (l *Link) Witnessed(w journal.Witness, read []byte, err error, excused bool
 		l.accept()
 	case l.Optional:
 		l.Drop(transport.Drop, c.err)
+	case l.WaitOut(fmt.Errorf("every read fails: %w", c.err), false):
 	default:
 		l.ban(turn.ErrUnfinished, "every read of the %s fails: %w", l.Side, c.err)
 	}

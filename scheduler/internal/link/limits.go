@@ -40,6 +40,9 @@ func (l *Link) Longest(kind transport.Kind) int64 {
 	return min(l.Info.MaxRequest, cmp.Or(l.maxPayload, l.Info.MaxRequest))
 }
 
+// RefusesPart notes a write that was refused for covering part of a cluster, and not for its length.
+func (l *Link) RefusesPart() { l.WholeClusters, l.maxPayload = true, 0 }
+
 // RefusesZero notes that zeroes must be written as data.
 func (l *Link) RefusesZero() { l.noZero = true }
 

@@ -49,6 +49,8 @@ type Link struct {
 	Cause   error
 	CauseAt time.Time
 
+	// WholeClusters says that writes are to be aligned on block.ClusterSize.
+	WholeClusters bool
 	// Life is how long recent generations lasted; 0 before the first loss.
 	Life time.Duration
 	// Setbacks rises with each generation that achieves nothing, and falls as blocks get through.
@@ -75,6 +77,7 @@ type Link struct {
 	silence
 	refusals
 	stamping
+	patience
 }
 
 const (
@@ -105,7 +108,7 @@ func (l *Link) Checking() bool { return l.state == checking }
 
 // Progressed resets every budget that trouble uses up.
 func (l *Link) Progressed() {
-	l.fruitful, l.attempts, l.violations, l.stuckSince = true, 0, 0, time.Time{}
+	l.fruitful, l.attempts, l.violations, l.stuckSince, l.outage = true, 0, 0, time.Time{}, outage{}
 }
 
 // Excuse restarts the time without progress, because the plan as a whole has made some.
@@ -135,8 +138,8 @@ func (l *Link) Tend(health transport.Health, wanted, idle bool) {
 	case l.state == checking, l.state == ready:
 		l.totals.Engine, l.totals.Connections = l.Info.Engine, int64(health.Connections)
 	}
-	if l.ConnectWithin > 0 && !l.Met && !health.LoggingIn && l.turn.Reached(l.began.Add(l.ConnectWithin)) {
-		l.unreachable()
+	if !l.Met && !health.LoggingIn {
+		l.awaitFirst()
 	}
 	if l.GiveUpAfter > 0 && l.stuck(idle) {
 		l.turn.Halt(turn.Unfinished(fmt.Errorf("gave up after %s without progress on the %s: %w",
@@ -156,11 +159,6 @@ func (l *Link) stuck(idle bool) bool {
 		l.Excuse() // a link that has stayed up is not the trouble
 	}
 	return false
-}
-
-func (l *Link) unreachable() {
-	cause := cmp.Or(l.Cause, errors.New("no answer; a server that admits one client may already have one"))
-	l.turn.Halt(turn.Classify(turn.ErrUnreachable, fmt.Errorf("the %s is not available: %w", l.Side, cause)))
 }
 
 // Connected starts a generation, and reports whether it is still wanted. Check comes next.
@@ -247,6 +245,9 @@ func (l *Link) backOff(cause error) {
 		l.turn.Halt(turn.Unfinished(fmt.Errorf("the %s keeps breaking the NBD protocol: %w", l.Side, cause)))
 	}
 	pause := min(firstBackoff<<min(l.attempts, 10), maxBackoff)
+	if l.outage.generations > 0 {
+		pause = max(pause, min(firstOutagePause<<min(l.outage.generations-1, 10), maxOutagePause))
+	}
 	if !l.Met && l.ConnectWithin > 0 {
 		pause = min(pause, l.ConnectWithin/16)
 	}
@@ -262,6 +263,8 @@ const stallAfter = 5 * time.Second
 func (l *Link) Condition() (state string, since time.Time, reason string) {
 	if reason = "no answer"; l.state != ready && l.interrupted && l.Cause != nil {
 		reason = l.Cause.Error()
+	} else if l.Health.Opening {
+		reason = "it has yet to open its disk"
 	}
 	switch silence := l.Silence(); {
 	case !l.Needed:

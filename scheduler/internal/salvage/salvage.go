@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"nbdcpy/journal"
-	"nbdcpy/scheduler/internal/block"
+	"nbdcpy/scheduler/internal/ledger"
 	"nbdcpy/scheduler/internal/link"
 	"nbdcpy/scheduler/internal/table"
 	"nbdcpy/scheduler/internal/turn"
@@ -23,9 +23,12 @@ type Config struct {
 	Link   *link.Link
 	Job    *journal.Job
 	Random *rand.Rand // seeded
-	// Narrow cuts a failing read down to pages, each tried Retries times more.
-	Narrow  bool
-	Retries int
+	// Narrow searches a failing read for its readable parts, more closely with each
+	// step of Depth. An unreadable page is tried Retries times more.
+	Narrow         bool
+	Depth, Retries int
+	// Ledger is set if failing blocks, and their surroundings, are left until last.
+	Ledger *ledger.Ledger
 }
 
 // Salvage judges one side's suspects: the reads that have used up their retries.
@@ -33,7 +36,13 @@ type Config struct {
 // there are other reads.
 type Salvage struct {
 	Config
+	probing
+	rounds
+}
+
+type probing struct {
 	probes      int       // outstanding
+	widely      bool      // the page that was last read has failed as a probe
 	anyAnswered bool      // in this round of probes
 	outage      time.Time // since when whole rounds of probes have failed
 	nextRound   time.Time
@@ -44,14 +53,12 @@ const (
 	probesPerRound = 8
 	probePause     = 200 * time.Millisecond
 	maxOutage      = 3 * time.Second
-	// fanOut is how many pieces an unreadable range is narrowed into.
-	fanOut = 16
 	// MaxBadRanges bounds what a source can make the journal hold.
 	MaxBadRanges = 1 << 16
 )
 
 // Reset follows a lost generation, whose probes are cancelled.
-func (s *Salvage) Reset() { *s = Salvage{Config: s.Config} }
+func (s *Salvage) Reset() { s.probing = probing{} }
 
 func (s *Salvage) suspects() *[]*table.Request { return &s.Table.Queues[s.Link.Side].Suspects }
 
@@ -63,7 +70,9 @@ func (s *Salvage) Probe() {
 	if len(*s.suspects()) == 0 || s.probes > 0 || !s.Link.Ready() || !s.Turn.Reached(s.nextRound) {
 		return
 	}
-	for ; s.probes < probesPerRound; s.probes++ {
+	// A probe at random may well hit the damage, so the first is of a page that was read.
+	s.widely = s.widely || s.lastGood.Len() == 0
+	for ; s.probes == 0 || s.widely && s.probes < probesPerRound; s.probes++ {
 		start := s.Random.Int64N(s.Job.Length)
 		if s.probes == 0 && s.lastGood.Len() > 0 {
 			start = s.lastGood.Start
@@ -82,11 +91,17 @@ func (s *Salvage) Probed(err error) {
 	if s.anyAnswered = false; alive || len(*s.suspects()) == 0 {
 		return
 	}
-	switch s.outage = cmp.Or(s.outage, s.Turn.Now); {
+	if !s.widely {
+		s.widely = true
+		return
+	}
+	s.outage = cmp.Or(s.outage, s.Turn.Now)
+	switch {
 	case s.Turn.Now.Sub(s.outage) < maxOutage:
 		s.nextRound = s.Turn.Now.Add(probePause)
 	case s.Link.Optional:
-		s.judge(s.giveUp)
+		s.judge(s.abandon)
+	case s.Link.WaitOut(fmt.Errorf("every read fails: %w", s.Link.Cause), false):
 	default:
 		s.Turn.Halt(turn.Unfinished(fmt.Errorf("every read of the %s fails: %w", s.Link.Side, s.Link.Cause)))
 	}
@@ -95,46 +110,46 @@ func (s *Salvage) Probed(err error) {
 // Succeeded takes in a read that proves the side alive, which settles its suspects.
 func (s *Salvage) Succeeded(bytes journal.Span) {
 	recovered := !s.outage.IsZero()
-	s.lastGood, s.outage = bytes, time.Time{}
+	s.lastGood, s.outage, s.widely = bytes, time.Time{}, false
 	s.judge(func(r *table.Request) {
-		if recovered {
+		switch {
+		case recovered:
 			r.Tries = 0
 			s.Table.Push(r)
-		} else if !s.Narrow || !s.narrow(r) {
-			s.giveUp(r)
+		case s.postpones(r.Slot):
+			r.Slot.Postponed = true
+			s.Table.Withdraw(r, table.Restart)
+		case s.Narrow:
+			s.searchFailed(r)
+		default:
+			s.abandon(r)
 		}
 	})
 }
 
 func (s *Salvage) judge(verdict func(*table.Request)) {
-	for _, r := range slices.Backward(*s.suspects()) {
-		verdict(r)
+	suspects := *s.suspects()
+	*s.suspects() = nil // a verdict may cancel a slot, and with it other suspects
+	for _, r := range slices.Backward(suspects) {
+		if r.Slot.Fate == table.Proceed {
+			verdict(r)
+		} else {
+			s.Table.Retire(r)
+		}
 	}
-	*s.suspects() = (*s.suspects())[:0]
 }
 
-// narrow cuts a failing read into smaller ones, unless it is a single page. Only
-// pages are worth retrying: anything larger is narrowed again.
-func (s *Salvage) narrow(r *table.Request) bool {
-	page := max(s.Link.Info.MinBlock, block.PageSize)
-	skew := func() int64 { return (s.Job.Disks[s.Link.Side].Offset + r.Bytes.Start) & (page - 1) }
-	if skew()+r.Bytes.Len() <= page {
-		return false
+// abandon gives up all that a request has yet to read.
+func (s *Salvage) abandon(r *table.Request) {
+	search := cmp.Or(r.Search, &table.Search{})
+	for _, bytes := range append(search.Unread, cmp.Or(search.Sampled, r.Bytes)) {
+		giveUp(r, bytes)
 	}
-	step := max(page, (r.Bytes.Len()/fanOut)&^(page-1))
-	if r.Tries = 0; step > page {
-		r.Tries = s.Retries
-	}
-	for step-skew() < r.Bytes.Len() {
-		s.Table.Push(s.Table.Cut(r, step-skew()))
-	}
-	s.Table.Push(r)
-	return true
-}
-
-func (s *Salvage) giveUp(r *table.Request) {
-	r.Slot.Bad = append(r.Slot.Bad, table.BadRange{Bytes: r.Bytes, Errno: r.Errno})
 	s.Table.Retire(r)
+}
+
+func giveUp(r *table.Request, bytes journal.Span) {
+	r.Slot.Bad = append(r.Slot.Bad, table.BadRange{Bytes: bytes, Errno: r.Errno})
 }
 
 // Merge sorts bad ranges in place, and joins neighbours.

@@ -22,14 +22,25 @@ type Request struct {
 	Ticket flow.Ticket
 	extra  int64
 
-	Tries  int
-	Errno  syscall.Errno // of its last try
-	Writes uint64        // that had succeeded by then
-	Time   time.Time     // when it was issued, or is to be retried
+	Search *Search // set while it looks for the readable parts of a failing range
+
+	Tries    int
+	Refusals int           // all its errors, where Tries may start again
+	Errno    syscall.Errno // of its last try
+	Writes   uint64        // that had succeeded by then
+	Time     time.Time     // when it was issued, or is to be retried
 
 	// Tag is the request's index, below a count of its uses: a stale tag cannot match.
 	Tag         uint64
 	outstanding bool
+}
+
+// Search is what is left of a failing range, which one request reads piece by piece.
+type Search struct {
+	Unread []journal.Span // the last is next
+	// Sampled has failed as a whole, and so have Samples of its pages.
+	Sampled journal.Span
+	Samples int
 }
 
 // Changes reports whether the request changes the destination's bytes.
@@ -105,7 +116,7 @@ func (t *Table) Push(r *Request) {
 // Cut takes the first n bytes of r as a request of their own, which is not queued.
 func (t *Table) Cut(r *Request, n int64) *Request {
 	head := t.newRequest(r.Slot, r.Kind, journal.Span{Start: r.Bytes.Start, End: r.Bytes.Start + n})
-	head.Flags, head.Capped, head.Tries = r.Flags, r.Capped, r.Tries
+	head.Flags, head.Capped, head.Tries, head.Refusals = r.Flags, r.Capped, r.Tries, r.Refusals
 	r.Bytes.Start += n
 	return head
 }

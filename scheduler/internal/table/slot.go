@@ -44,6 +44,8 @@ const (
 	Reading                  // the source's block
 	Waiting                  // for leave to write
 	Padding                  // reading destination bytes that a write must cover, and not change
+	Comparing                // reading what the destination holds of a block that it has refused
+	Clearing                 // zeroing that
 	Writing
 )
 
@@ -57,6 +59,16 @@ const (
 	Rewrite      // its data is good, but must be written again
 	Restart      // its work must be started again
 	Forget       // its work is no longer wanted
+)
+
+// Remedy is the way to write a block that the destination has refused.
+type Remedy uint8
+
+// The remedies, in the order in which they are tried.
+const (
+	NoRemedy   Remedy = iota
+	ClearFirst        // zero the clusters that hold data, and write the whole block
+	WriteRest         // write only the clusters that differ
 )
 
 // Slot is one entry of the table.
@@ -75,14 +87,16 @@ type Slot struct {
 	// is no data, which its next request carries.
 	Weight, Extra int64
 
-	Data    block.Mask // where the source may hold data
-	Unread  bool       // it needed no read, so its writes are what counts against --rate
-	Holey   bool       // it has zeroes that may need no writing
-	Want    journal.Sum
-	HasWant bool // Want is what the destination holds, or should
-	Sum     journal.Sum
-	Witness journal.Witness
-	Bad     []BadRange
+	Data      block.Mask // where the source may hold data
+	Unread    bool       // it needed no read, so its writes are what counts against --rate
+	Holey     bool       // it has zeroes that may need no writing
+	Want      journal.Sum
+	HasWant   bool // Want is what the destination holds, or should
+	Sum       journal.Sum
+	Witness   journal.Witness
+	Bad       []BadRange
+	Filled    bool // Bad is to be written as zeroes
+	Postponed bool // it is cancelled for a read that fails
 
 	// While Summing, its side puts the block's checksum into Digest, in place of reading it.
 	Summing, MustRead bool
@@ -94,6 +108,9 @@ type Slot struct {
 	Replay  bool        // an earlier attempt had claimed it
 	Changed bool        // it replaces what a pass had confirmed
 	Durable block.Pages // written with FUA, and so safe from a lost link
+
+	Remedy Remedy
+	Found  block.Buffer // on the destination, for a remedy
 
 	pending int // requests that are queued, outstanding or to be retried
 	index   int // in Table.Live
@@ -202,7 +219,7 @@ func (t *Table) Close(s *Slot) {
 		t.Live[s.index], last.index = last, s.index
 	}
 	t.count[s.Task]--
-	s.Memory = nil
+	s.Memory, s.Found.Memory = nil, nil
 	t.freeSlots = append(t.freeSlots, s)
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 )
 
 // Generation is one life of an endpoint, from Connect to Lost.
@@ -13,6 +14,8 @@ type Generation struct {
 	// Ctx ends with the generation.
 	Ctx    context.Context
 	cancel context.CancelFunc
+	// Accepted is set by an Opener that has reached its server, and waits for it.
+	Accepted atomic.Bool
 
 	driver Driver // nil until Connected
 	early  []Op   // submitted before Connected

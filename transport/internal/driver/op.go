@@ -117,5 +117,6 @@ type Health struct {
 	Stuck       int64
 	Broken      error
 	LoggingIn   bool
+	Opening     bool
 	WireBytes   int64
 }

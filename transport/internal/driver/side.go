@@ -84,3 +84,9 @@ func (s *Side) connect() {
 		g.early = nil
 	})
 }
+
+// Opening is transport.Health.Opening.
+func (s *Side) Opening() bool {
+	g := s.current
+	return g != nil && g.driver == nil && !g.ending() && g.Accepted.Load()
+}

@@ -71,7 +71,7 @@ func (c *Client) Open(g *driver.Generation, server Server, options nbd.Options) 
 
 func (c *Client) target(g *driver.Generation, server Server, options nbd.Options) target {
 	options.Allocation, options.Bitmap, options.Writing, options.Compact = true, g.Side.Bitmap, g.Side.Writable, c.compact
-	return target{server, options, c.Timeout, c.Congestion}
+	return target{server, options, c.Timeout, c.Congestion, &g.Accepted}
 }
 
 func (c *Client) open(g *driver.Generation, server Server, options nbd.Options, others *redial) (driver.Driver, driver.Info, error) {

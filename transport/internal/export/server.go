@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -44,6 +45,7 @@ type target struct {
 	options    nbd.Options
 	timeout    time.Duration
 	congestion string
+	accepted   *atomic.Bool // is set once a dial has succeeded
 }
 
 // session is a connection that has finished its handshake.
@@ -63,6 +65,7 @@ func (t target) connect(ctx context.Context) (*session, error) {
 		}
 		return nil, fmt.Errorf("cannot connect to %s: %w", t.server, driver.Reason(err))
 	}
+	t.accepted.Store(true)
 	s := &session{socket: &socket{Conn: conn, timeout: t.timeout}, id: peer + "/" + t.options.Export}
 	detach := context.AfterFunc(ctx, func() { _ = conn.Close() })
 	s.conn, s.export, err = nbd.Handshake(s.socket, t.options)
@@ -74,7 +77,7 @@ func (t target) connect(ctx context.Context) (*session, error) {
 		err = conn.SetDeadline(time.Time{})
 	}
 	if errors.Is(err, os.ErrDeadlineExceeded) {
-		err = driver.Markf(os.ErrDeadlineExceeded, "%s was silent for %v during the handshake; it may be busy with another client", t.server, t.timeout)
+		err = driver.Markf(os.ErrDeadlineExceeded, "%s was silent for %v during the handshake; it may be slow to open its disk, or busy with another client", t.server, t.timeout)
 	}
 	if err != nil {
 		_ = conn.Close()

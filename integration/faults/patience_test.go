@@ -1,0 +1,96 @@
+package faults
+
+import (
+	"os"
+	"strings"
+	"testing"
+
+	"nbdcpy/integration/internal/fixture"
+	"nbdcpy/integration/internal/testbed"
+)
+
+func TestAServerThatIsSlowToOpenItsDiskGetsTheTimeout(t *testing.T) {
+	t.Parallel()
+	slow := func(src string) []string {
+		return []string{"[", "nbdkit", "-r", "--filter=delay", "--filter=noparallel", "file", src, "delay-open=7", "]"}
+	}
+	testbed.Case(t, "long enough", func(b *testbed.Bed) {
+		src, dst := b.Dense(MiB), b.Blank(MiB)
+		b.CopyAndCompare(src, dst, append(slow(src), "-C1", dst)...).Says("waiting.* open its disk")
+	})
+	testbed.Case(t, "too short", func(b *testbed.Bed) {
+		b.Run(testbed.Unreachable, "run", append(slow(b.Dense(MiB)), "--timeout=1s", b.Blank(MiB))...).Says("open(ed)? its disk")
+	})
+}
+
+func TestASideThatHasWorkedAndThenFailsOnEverythingIsWaitedOut(t *testing.T) {
+	t.Parallel()
+	for side, name := range fixture.SideNames {
+		for outcome, timeout := range map[string]string{"comes back": "30s", "stays away": "500ms"} {
+			testbed.Case(t, name+" "+outcome, func(b *testbed.Bed) {
+				src, dst, broken := b.Dense(16*MiB), b.Blank(16*MiB), b.Path(".flag")
+				ends := []string{src, dst}
+				ends[side] = b.Export(ends[side], "--filter=error", "error-rate=1", "error-file="+broken).URI
+				p := b.Start("run", "--rate=2M", "--timeout="+timeout, ends[0], ends[1])
+				b.AwaitConfirmed(p, MiB)
+				b.Must(os.WriteFile(broken, nil, 0o600))
+				if outcome == "stays away" {
+					p.Expect(testbed.Unfinished).Says(name, "input/output error")
+					return
+				}
+				p.Until("a new generation", func() bool { return strings.Contains(p.Stderr(), "link lost") })
+				b.Must(os.Remove(broken))
+				b.Run(testbed.OK, "throttle", "0")
+				p.Expect(testbed.OK)
+				b.Same(src, dst)
+			})
+		}
+	}
+}
+
+func TestADeadAreaCostsFewReadsAndIsSearchedAndFilledLater(t *testing.T) {
+	b := testbed.Parallel(t)
+	const size, start, island, end = 24 * MiB, 3*MiB + 12*KiB, 8*MiB + 128*KiB, 15*MiB - 20*KiB
+	dead := [][2]int64{{start, island - start}, {island + 64*KiB, end - island - 64*KiB}}
+	src, dst, log := b.Dense(size), b.Dense(size), b.Path(".log")
+	source := b.Source(src, "--filter=log", "--filter=ddrescue", "logfile="+log, "ddrescue-mapfile="+b.File(".map", testbed.RescueMap(size, dead...)))
+	b.Run(testbed.Unfinished, "run", source.URI, dst).Says("--fill-bad")
+	b.SameIn(src, dst, [2]int64{0, start}, [2]int64{end, size - end})
+	requests, err := os.ReadFile(log)
+	b.Must(err)
+	if failed := strings.Count(string(requests), "return=-1"); failed == 0 || failed > 400 {
+		t.Errorf("%d reads failed", failed)
+	}
+
+	b.Run(testbed.Unfinished, "resume")
+	b.SameIn(src, dst, [2]int64{island, 64 * KiB})
+
+	b.Run(testbed.OK, "resume", "--fill-bad").Says("warning", "zeroes")
+	for _, d := range dead {
+		b.Poke(src, d[0], make([]byte, d[1]))
+	}
+	b.Same(src, dst)
+	b.Run(testbed.OK, "verify")
+	if s := b.Status(); s.State != "complete" || len(s.Bad) != len(dead) {
+		t.Errorf("status: %+v", s)
+	}
+}
+
+func TestDestinationsThatTakeEachClusterOnceAreResumed(t *testing.T) {
+	t.Parallel()
+	for format, c := range map[string]struct{ options, export string }{
+		"qcow2": {"compat=1.1", "driver=compress,file.driver=qcow2,file.file.filename="},
+		"vmdk":  {"subformat=streamOptimized", "driver=vmdk,file.filename="},
+	} {
+		testbed.Case(t, format, func(b *testbed.Bed) {
+			src, image := b.Mixed(8*MiB), b.Path("."+format)
+			b.Tool("qemu-img", "create", "-f", format, "-o", c.options, image, "8M")
+			// With so few flushes, much is written and not confirmed when the copy stops.
+			p := b.Start("run", "--rate=1M", "--checkpoint=1h", src, "[", "qemu-nbd", "--cache=writethrough", "--image-opts", c.export+image, "]")
+			b.Await(p, "two blocks", func(s testbed.Status) bool { return s.WrittenBytes > MiB })
+			p.Kill()
+			b.Run(testbed.OK, "resume", "--rate=0")
+			b.Tool("qemu-img", "compare", "-f", "raw", "-F", format, src, image)
+		})
+	}
+}
