@@ -124,6 +124,9 @@ func (f *Flow) judge() {
 	if f.far() {
 		period = max(periodRoundTrips*f.link.Info.RoundTrip, farPeriod)
 	}
+	if f.tunnelled() { // its buffers make the rate uneven
+		period *= growth
+	}
 	elapsed, bytes := now.Sub(f.from.time), f.delivered-f.from.delivered
 	if elapsed < period || bytes < max(periodRequests*f.requestSize(), 3*f.InFlight/2) {
 		return

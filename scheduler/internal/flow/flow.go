@@ -115,8 +115,9 @@ func (f *Flow) requestSize() int64 {
 	}
 	roundTrip := f.link.Info.RoundTrip
 	size := int64(f.mean() / float64(f.open()) * max(roundTrip/2, serviceShare*(f.least-roundTrip)).Seconds())
-	if share := f.Window() / int64(f.open()); share > blockingBytes && f.sparing() {
-		size = max(size, 2*share-1)
+	if f.sparing() && fullGain*f.mean()*f.least.Seconds() > float64(f.open()*blockingBytes) {
+		// Replies that fit in the sockets are too few to fill the link, so each connection gets one that is larger.
+		size = max(size, 2*f.Window()/int64(f.open())-1)
 	}
 	return min(max(int64(1)<<bits.Len64(uint64(size))/2, f.leastRequest()), f.BlockSize)
 }
