@@ -38,9 +38,10 @@ func (s *Session) plan(mode scheduler.Mode, state *journal.State, wanted func(jo
 		Mode: mode, Sides: bothByWitnesses,
 		Blank: s.job.Pass == 1 && (s.blank || keeps && s.config.Tuning.DestinationIsZero && !state.Course.Used),
 	}
-	// Within a first pass, a late write has the same data as its replay, unless
-	// part of its block was unreadable or it cleared the block.
-	if state.Summary.Unsettled && (mode == scheduler.Serve || s.job.Pass > 1 || state.Bad.Len() > 0 || state.Course.Cleared) {
+	// Within a first pass, a late write has the same data as its replay, unless part
+	// of its block was unreadable, it cleared the block, or a source file changes.
+	mayDiffer := state.Bad.Len() > 0 || state.Course.Cleared || state.Course.Stamps[src] != journal.Stamp{} && medium == transport.Export
+	if state.Summary.Unsettled && (mode == scheduler.Serve || s.job.Pass > 1 || mayDiffer) {
 		plan.Hold = min(s.config.Tuning.Timeout, scheduler.LateWriteGrace)
 	}
 	pos, untouched := int64(0), wanted(journal.Mark{})

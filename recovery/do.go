@@ -32,7 +32,7 @@ func (s *Session) Do(d Decision) (Report, error) {
 	if d.Idle() {
 		return s.report, err
 	}
-	if err = s.conclude(err); d.Serves() && isStop(err) && s.store.State().Finished() {
+	if err = s.conclude(err); d.Serves() && isStop(err) && s.store.State().Finished() && len(s.store.State().DamagedRanges()) == 0 {
 		return s.report, nil
 	}
 	if err == nil && d.Verifies() {

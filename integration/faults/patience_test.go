@@ -83,7 +83,8 @@ func TestDestinationsThatTakeEachClusterOnceAreResumed(t *testing.T) {
 		"vmdk":  {"subformat=streamOptimized", "driver=vmdk,file.filename="},
 	} {
 		testbed.Case(t, format, func(b *testbed.Bed) {
-			src, image := b.Mixed(8*MiB), b.Path("."+format)
+			src, image := b.Dense(8*MiB), b.Path("."+format)
+			b.Poke(src, 8*KiB, make([]byte, 8*KiB)) // part of a cluster is a hole
 			b.Tool("qemu-img", "create", "-f", format, "-o", c.options, image, "8M")
 			// With so few flushes, much is written and not confirmed when the copy stops.
 			p := b.Start("run", "--rate=1M", "--checkpoint=1h", src, "[", "qemu-nbd", "--cache=writethrough", "--image-opts", c.export+image, "]")
