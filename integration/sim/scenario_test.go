@@ -17,7 +17,7 @@ func (w *world) live() {
 		first = w.serving(recovery.Serve)
 	}
 	for w.seen == nil {
-		w.try(first, w.chance(0.75))
+		_ = w.try(first, w.chance(0.75))
 	}
 	for range w.IntN(9) {
 		switch w.IntN(10) {

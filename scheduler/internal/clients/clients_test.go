@@ -74,7 +74,8 @@ func TestAPartialWriteWaitsForItsBlockAndAFullQueueMakesWritersWait(t *testing.T
 		t.Errorf("fetching %v", c.Fetch)
 	}
 	whole := make([]byte, size)
-	if !*c.ask(Write, 0, whole) || !*c.ask(Write, 0, whole) || *c.ask(Write, 0, whole) {
+	first, second, third := *c.ask(Write, 0, whole), *c.ask(Write, 0, whole), *c.ask(Write, 0, whole)
+	if !first || !second || third {
 		t.Errorf("%d bytes are queued", c.QueuedBytes)
 	}
 }

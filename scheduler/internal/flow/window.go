@@ -58,7 +58,9 @@ func (f *Flow) watchQueue(elapsed time.Duration) {
 }
 
 // tunnelled reports whether TCP sees only a part of the path, such as the way to a local ssh.
-func (f *Flow) tunnelled() bool { return 0 < f.link.Health.RoundTrip && f.link.Health.RoundTrip < f.empty/2 }
+func (f *Flow) tunnelled() bool {
+	return 0 < f.link.Health.RoundTrip && f.link.Health.RoundTrip < f.empty/2
+}
 
 // queueHarms reports whether a queue costs anything. If not it is left alone, for it may be only jitter.
 func (f *Flow) queueHarms() bool {

@@ -34,7 +34,7 @@ func (s *Salvage) Begin() {
 	if s.Ledger == nil {
 		return
 	}
-	for bytes := range s.Ledger.State.Bad.All() {
+	for bytes := range s.Ledger.State.Bad.All() { //nolint:errcheck // the values are the disk's errors
 		s.postpone(&s.failed, s.Job.BlockAt(bytes.Start), s.Job.BlockAt(bytes.End-1)+1)
 	}
 }
