@@ -71,6 +71,11 @@ func (s *Session) resize(size int64) error {
 		if err := s.onDestination(scheduler.AnyDisk, ops...); err != nil {
 			return err
 		}
+	case to.Missing: // an image, which has whole sectors, and as a VMDK at least one
+		create := transport.Op{Kind: transport.Resize, Side: dst, Length: max(size+-size&(to.MinBlock-1), to.MinBlock)}
+		if err := s.onDestination(scheduler.AnyDisk, create); err != nil {
+			return err
+		}
 	case to.Size >= 0 && to.Size < size:
 		return refuse("the destination is too small: it has %d bytes, and the copy needs %d", to.Size, size)
 	}

@@ -95,7 +95,7 @@ func (d *Decision) revisit(state *journal.State) error {
 	// A server may be long gone with the copy in good hands, but a path is here to look at.
 	d.move(r.Disks, r.Dir)
 	to := &d.Job.Disks[dst]
-	d.Uses[dst] = len(to.Words) == 1 && filepath.IsAbs(to.Words[0]) && to.Size >= 0
+	d.Uses[dst] = len(to.Words) > 0 && filepath.IsAbs(to.Words[0]) && to.Size >= 0
 	d.Uses[src] = d.Intent.Stamps[src] != journal.Stamp{} && !r.AllowChanges && d.Job.Disks[src].Name == state.Job.Disks[src].Name
 	d.steps = []step{recall}
 	return nil

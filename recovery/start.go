@@ -1,7 +1,6 @@
 package recovery
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"math"
@@ -24,6 +23,8 @@ type Spec struct {
 	// Shard picks one of Shards parts of the range, unless Shards is 0.
 	Shard, Shards int64
 	NoClobber     bool
+	// MeantRaw, by side, spares the warning that a disk looks like an image.
+	MeantRaw [2]bool
 	// Intent is that of the Decision about the new job.
 	Intent journal.Course
 	// Approve, if set, sees the job with its final range just before it is
@@ -80,7 +81,7 @@ func (s *Session) examine(spec Spec) ([]journal.Event, error) {
 	s.job.Created, s.job.Pass = s.config.Now(), 1
 	s.job.Piped = from.Medium == transport.Stream || to.Medium == transport.Stream
 	s.job.Disks[src].Size, s.job.Disks[dst].Size = from.Size, to.Size
-	s.job.Prepared = to.Medium != transport.File
+	s.job.Prepared = to.Medium != transport.File && !to.Missing
 	if err := s.settleRange(spec, from, to); err != nil {
 		return nil, err
 	}
@@ -91,11 +92,9 @@ func (s *Session) examine(spec Spec) ([]journal.Event, error) {
 		s.narrowToShard(spec.Shard, spec.Shards)
 	}
 
-	header, head := make([]byte, 8), []byte(nil)
-	prepare.Chores = []transport.Op{s.lock()}
-	if from.Medium == transport.File && from.Size >= int64(len(header)) {
-		prepare.Chores = append(prepare.Chores, read(src, 0, header))
-	}
+	var head []byte
+	header, reads := s.readHeaders(spec)
+	prepare.Chores = append([]transport.Op{s.lock()}, reads...)
 	if spec.NoClobber && to.Size > 0 {
 		// Each shard looks at its own range, since the others may have begun.
 		start, length := s.job.Disks[dst].Offset, to.Size
@@ -148,7 +147,8 @@ func (s *Session) settleRange(spec Spec, from, to transport.Info) error {
 	job := &s.job
 	source, destination := &job.Disks[src], &job.Disks[dst]
 	room := maxLength - max(source.Offset, destination.Offset)
-	if to.Medium == transport.Export || to.Medium == transport.Device {
+	fixed := !to.Missing && (to.Medium == transport.Export || to.Medium == transport.Device)
+	if fixed {
 		room = to.Size - destination.Offset
 	}
 	job.Length, job.OpenEnded = spec.Length, job.Ranged && spec.Length < 0
@@ -166,17 +166,19 @@ func (s *Session) settleRange(spec Spec, from, to transport.Info) error {
 		job.Length = from.Size - source.Offset
 	case spec.Shards > 0:
 		return refuse("shards need a source of known size, or --length")
+	case to.Missing && to.Medium == transport.Export:
+		return refuse("a new image needs a source of known size, or --length")
 	default:
 		job.Length, job.Unbounded = min(room, maxLength-1)+1, true
 		return nil
 	}
-	if job.Length > room && to.Medium != transport.Export && to.Medium != transport.Device {
+	if job.Length > room && !fixed {
 		return refuse("the range of %d bytes is too large", job.Length)
 	}
 	if job.Length > min(room, maxLength) {
 		return refuse("the destination is too small: it has %d bytes, and the copy needs %d", to.Size, destination.Offset+job.Length)
 	}
-	if to.Medium == transport.File {
+	if to.Medium == transport.File || to.Missing {
 		destination.Size = destination.Offset + job.Length
 	}
 	return nil
@@ -195,7 +197,7 @@ func (s *Session) narrowToShard(shard, shards int64) {
 
 func (s *Session) vet(spec Spec, from, to transport.Info) error {
 	switch {
-	case spec.NoClobber && to.Medium == transport.File && !to.Missing && spec.Shards == 0:
+	case spec.NoClobber && (to.Medium == transport.File || isImage(&s.job.Disks[dst])) && !to.Missing && spec.Shards == 0:
 		return refuse("the destination file exists, and --no-clobber is set")
 	case s.config.Tuning.Offload == scheduler.OffloadAlways && (from.Medium != transport.File || to.Medium != transport.File):
 		return refuse("--offload always needs a regular file on both sides")
@@ -215,22 +217,8 @@ func (s *Session) vetForWriting(withSource bool) error {
 	return nil
 }
 
-var containers = []struct{ magic, name, format string }{
-	{"QFI\xfb", "qcow2", "qcow2"},
-	{"KDMV", "VMDK", "vmdk"},
-	{"# Disk D", "VMDK", "vmdk"},
-	{"vhdxfile", "VHDX", "vhdx"},
-}
-
-func (s *Session) warnings(header []byte) []journal.Event {
-	var events []journal.Event
-	for _, c := range containers {
-		if bytes.HasPrefix(header, []byte(c.magic)) {
-			events = append(events, s.note("warning",
-				"the source begins like a %s image, and is copied as bytes; to copy the disk inside it, give the source as [ qemu-nbd -r -f %s FILE ]",
-				c.name, c.format))
-		}
-	}
+func (s *Session) warnings(h headers) []journal.Event {
+	events := s.imageWarnings(h)
 	if s.job.Piped {
 		events = append(events, s.note("warning", "a copy through a pipe cannot be resumed"))
 	}

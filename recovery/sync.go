@@ -28,7 +28,7 @@ func (s *Session) beginPass(bitmap string) error {
 		return refuse("the source has shrunk from %d to %d bytes; copy it anew with run --restart", job.Disks[src].Size, from.Size)
 	case bitmap != "" && from.Medium != transport.Export:
 		return refuse("only an NBD server has dirty bitmaps, and the source is not one")
-	case to.Medium == transport.File:
+	case to.Medium == transport.File, to.Missing:
 		job.Prepared = job.Prepared && (to.Size == needed || job.Ranged && to.Size > needed)
 	case to.Size >= 0 && to.Size < needed, job.Length > maxLength:
 		return refuse("the source has grown to %d bytes, and the destination has only %d", from.Size, to.Size)

@@ -14,17 +14,19 @@ import (
 	"nbdcpy/nbd"
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/far/ssh"
+	"nbdcpy/transport/internal/image"
 	"nbdcpy/transport/internal/osfile"
 	"nbdcpy/transport/internal/subprocess"
 	"nbdcpy/transport/internal/tunnel"
 )
 
-// Endpoint is the address of a disk: an NBD URI, a path, "-", "null:", a
+// Endpoint is the address of a disk: an NBD URI, a path, a URL, "-", "null:", a
 // command in brackets, or one of these on another host. The zero value is no endpoint, and cannot connect.
 type Endpoint struct {
-	form  form
-	words []string
-	uri   nbd.URI
+	form   form
+	words  []string
+	uri    nbd.URI
+	format image.Format
 
 	host   ssh.Host
 	inner  []string // the words for a far end
@@ -42,6 +44,7 @@ const (
 	formCommand
 	formFar
 	formTunnel
+	formWeb
 )
 
 const byteOrderMark = "\ufeff"
@@ -55,6 +58,9 @@ var (
 // ParseEndpoint parses one word, or "[", a command with its arguments, and "]".
 // It makes relative paths absolute, except those within a command.
 func ParseEndpoint(words []string) (Endpoint, error) {
+	if e, is, err := parseImage(words); is {
+		return e, err
+	}
 	switch {
 	case len(words) == 0 || words[0] == "":
 		return Endpoint{}, errors.New("the endpoint is empty: give an NBD URI or a path")
@@ -76,6 +82,8 @@ func ParseEndpoint(words []string) (Endpoint, error) {
 		return Endpoint{form: formStandard, words: []string{word}}, nil
 	case word == "null:":
 		return Endpoint{form: formNull, words: []string{word}}, nil
+	case webPattern.MatchString(word):
+		return parseWeb(word)
 	case nbd.IsURI(word):
 		uri, err := nbd.ParseURI(word)
 		if err == nil {
@@ -122,7 +130,9 @@ func refuseScheme(word string) error {
 		return nil
 	}
 	switch scheme := strings.ToLower(match[1]); scheme {
-	case "http", "https", "ftp", "ftps":
+	case "http", "https":
+		return fmt.Errorf("a URL starts with %s://", scheme)
+	case "ftp", "ftps":
 		return fmt.Errorf("%s:// is reached through a server: write [ nbdkit -r curl URL ]", scheme)
 	case "ssh", "sftp", "scp":
 		return errors.New("for a disk behind ssh, write [USER@]HOST:/PATH or ssh://[USER@]HOST[:PORT]/PATH")
@@ -137,14 +147,18 @@ func refuseScheme(word string) error {
 
 // Words returns the canonical form, which ParseEndpoint takes back. A URI has
 // lost its password, but a command's arguments are whole: see HasSecret.
-func (e Endpoint) Words() []string { return slices.Clone(e.words) }
+func (e Endpoint) Words() []string { return e.withFormat(e.words) }
 
 // String returns the endpoint for display, escaped and with secrets masked.
 func (e Endpoint) String() string {
+	if format := e.format; format != image.Raw {
+		e.format = image.Raw
+		return e.String() + " (" + string(format) + ")"
+	}
 	if e.form == formFar {
 		return e.farDisplay()
 	}
-	if e.form != formCommand {
+	if e.form != formCommand && e.form != formWeb {
 		return driver.Printable(strings.Join(e.words, ""))
 	}
 	return subprocess.Display(e.words)
@@ -152,7 +166,10 @@ func (e Endpoint) String() string {
 
 // HasSecret reports whether Words holds what looks like a password or a key.
 func (e Endpoint) HasSecret() bool {
-	return e.form == formCommand && subprocess.HasSecret(e.words) || len(e.inner) > 1 && subprocess.HasSecret(e.inner)
+	if e.form == formFar {
+		return (len(e.inner) > 1 || webPattern.MatchString(e.inner[0])) && subprocess.HasSecret(e.inner)
+	}
+	return (e.form == formCommand || e.form == formWeb) && subprocess.HasSecret(e.words)
 }
 
 // IsCommand reports whether the endpoint is a server to be started.

@@ -37,7 +37,7 @@ func TestEndpointsHaveACanonicalForm(t *testing.T) {
 func TestMistakesAreNotTakenForFileNames(t *testing.T) {
 	for line, want := range map[string]string{
 		"":                         "empty",
-		"https://u:hunter2@host/d": "nbdkit -r curl",
+		"ftp://u:hunter2@host/d":   "nbdkit -r curl",
 		"sftp://host/d":            "HOST:/PATH",
 		"file:///d":                "path alone",
 		"s3://bucket/d":            "nbd://HOST",

@@ -71,10 +71,11 @@ func New(config Config) (Engine, error) {
 		}
 	}
 	e := &engine{loop: driver.NewLoop()}
+	spareStdin := !usesStdin(config.Endpoints)
 	for i, endpoint := range config.Endpoints {
 		e.sides[i] = driver.Side{
 			Name: endpoint.String(), Other: &e.sides[1-i],
-			Loop: e.loop, Open: opener(endpoint, config), Emit: func(c driver.Completion) { e.emit(Side(i), c) },
+			Loop: e.loop, Open: opener(endpoint, config, spareStdin), Emit: func(c driver.Completion) { e.emit(Side(i), c) },
 		}
 		if e.remotes[i] = remoteFor(endpoint, Side(i), config, e.loop); e.remotes[i] != nil {
 			e.sides[i].Open = e.remotes[i].Open

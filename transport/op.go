@@ -59,7 +59,8 @@ const (
 	Lock
 	// Resize sets a destination file's size to Length, creating the file if it
 	// is Missing, and makes that durable. With GrowOnly it never shrinks it,
-	// even when another process grows it at the same time.
+	// even when another process grows it at the same time. It also creates an
+	// Export that is Missing, with a Length that is a multiple of Info.MinBlock.
 	Resize
 	// Connect starts a generation. It ends in Connected or Lost.
 	Connect
@@ -70,7 +71,8 @@ const (
 	// Release is Drop for an idle side that is no longer needed: it says
 	// goodbye to a server and shuts a subprocess down.
 	Release
-	// Stat asks for the present Stamp of a side whose Medium is File: that of the
+	// Stat asks for the present Stamp of a side whose Medium is File, or that
+	// is an image in one: that of the
 	// file which the path leads to now, or of the open one if it leads nowhere.
 	// It reflects the ops that completed before it was submitted. A destination's
 	// time is made durable first, which can take as long as a Flush.
@@ -182,8 +184,8 @@ type Info struct {
 	// ID is equal for two endpoints that are the same disk by different paths,
 	// and empty where that cannot be told.
 	ID      string
-	Missing bool  // a destination file that Resize would create
-	Stamp   Stamp // zero for all but a File that is not Missing
+	Missing bool  // a destination file or image that Resize would create
+	Stamp   Stamp // zero for all but a File that is not Missing, and a source image in one
 	// Writer is a clause for a warning, if something else can be seen to have a
 	// source file or device open for writing: "QEMU has it open for writing".
 	Writer string

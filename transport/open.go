@@ -1,16 +1,21 @@
 package transport
 
 import (
+	"golang.org/x/sys/unix"
+
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/export"
 	"nbdcpy/transport/internal/file"
+	"nbdcpy/transport/internal/image"
 	"nbdcpy/transport/internal/null"
+	"nbdcpy/transport/internal/osfile"
 	"nbdcpy/transport/internal/stream"
 	"nbdcpy/transport/internal/subprocess"
 )
 
 // opener chooses the driver for an endpoint. Nothing else knows the kinds, but remoteFor.
-func opener(e Endpoint, config Config) driver.Opener {
+// A command gets our standard input if that is spare.
+func opener(e Endpoint, config Config, spareStdin bool) driver.Opener {
 	client := &export.Client{Connections: config.Connections, Timeout: config.ConnectTimeout, Congestion: config.Congestion}
 	asFile, asStream := &file.Endpoint{Path: e.Path()}, &stream.Endpoint{Path: e.Path()}
 	// What a path leads to is looked at on each Connect, and not before.
@@ -19,7 +24,11 @@ func opener(e Endpoint, config Config) driver.Opener {
 		case e.form == formURI:
 			return client.OpenURI(g, e.uri)
 		case e.form == formCommand:
-			return subprocess.Open(g, client, e.words, config.Dir)
+			return subprocess.Open(g, client, subprocess.Command{Argv: e.words[1 : len(e.words)-1], Dir: config.Dir, Stdin: spareStdin})
+		case e.form == formWeb:
+			return (&image.Web{URL: e.words[0], Format: e.format, Client: client}).Open(g)
+		case e.format != image.Raw:
+			return (&image.File{Path: e.Path(), Format: e.format, Client: client}).Open(g)
 		case e.form == formNone:
 			return nil, driver.Info{}, driver.Markf(ErrUnusable, "no endpoint was given")
 		case g.Side.Bitmap != "":
@@ -31,4 +40,9 @@ func opener(e Endpoint, config Config) driver.Opener {
 		}
 		return asFile.Open(g)
 	}
+}
+
+// usesStdin reports whether a copy's data passes through standard input.
+func usesStdin(ends [2]Endpoint) bool {
+	return ends[Source].form == formStandard || osfile.IsInherited(ends[Source].Path(), unix.Stdin) || osfile.IsInherited(ends[Destination].Path(), unix.Stdin)
 }

@@ -60,7 +60,7 @@ func remoteFor(e Endpoint, side Side, config Config, loop *driver.Loop) driver.R
 		return nil
 	}
 	settings := far.Settings{
-		Host: e.host.String(), Words: e.inner, Engine: config.Engine, Timeout: config.ConnectTimeout, Connections: config.Connections,
+		Host: e.host.String(), Words: e.withFormat(e.inner), Engine: config.Engine, Timeout: config.ConnectTimeout, Connections: config.Connections,
 		Compress: !r.NoCompress, Direct: !r.NoDirect, FirstPort: r.Ports[0], LastPort: r.Ports[1], Congestion: config.Congestion, Notice: r.Notice,
 		Login: func(ctx context.Context, spare bool) (io.ReadWriteCloser, error) { return client.Login(ctx, spare) },
 	}
@@ -108,7 +108,7 @@ func farOpener(o *wire.Opening) (driver.Opener, error) {
 	case e.form == formStandard, e.Host() != "", slices.ContainsFunc([]int{unix.Stdin, unix.Stdout, unix.Stderr}, isLogin):
 		return nil, errors.New("a far end cannot open its own login, or a disk on yet another host")
 	}
-	return opener(e, Config{ConnectTimeout: o.Timeout}), nil
+	return opener(e, Config{ConnectTimeout: o.Timeout}, false), nil
 }
 
 // Host returns the host at which ssh logs in for this endpoint, and "" for a local one.
@@ -122,7 +122,7 @@ func (e Endpoint) Host() string {
 // farDisplay is String for an endpoint behind a far end.
 func (e Endpoint) farDisplay() string {
 	switch inner := e.inner[0]; {
-	case inner == "[":
+	case inner == "[", webPattern.MatchString(inner):
 		return Endpoint{form: formCommand, words: e.inner}.String() + " on " + e.Host()
 	case !isFarPath(e.inner):
 		return driver.Printable(inner) + " on " + e.Host()

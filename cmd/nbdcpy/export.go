@@ -25,6 +25,7 @@ const exportTimeout = 30 * time.Second
 type exportCommand struct {
 	Disk options.Endpoint `arg:"" name:"disk" complete:"file" help:"A file, a block device, HOST:/PATH, an NBD URI or [ CMD ARGS ]."`
 
+	SourceFormat   string          `short:"f" placeholder:"FORMAT" help:"Serve the disk inside a qcow2, vmdk, vhd, vhdx, vdi, xz or gzip image (default raw)."`
 	Listen         options.Address `placeholder:"URI" help:"Where to listen (default: export.sock in the present folder)."`
 	Writable       bool            `help:"Let clients write. Without this the export is read-only."`
 	Insecure       bool            `help:"Allow a TCP address beyond loopback without client certificates."`
@@ -68,6 +69,9 @@ func (c *exportCommand) serve(out *report.Reporter) (err error) {
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends the process
 
+	if err := c.Disk.SetFormat(c.SourceFormat); err != nil {
+		return exit.Refuse("--source-format: %w", err)
+	}
 	if doubt := c.Disk.Doubt(); doubt != "" {
 		out.Warn("%s", doubt)
 	}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"os"
 
@@ -21,13 +22,13 @@ type process struct {
 }
 
 func (p *process) create(parsed *kong.Context, list joblist.List, job *options.NewJob, work runner.Work) error {
-	misplaced := job.Place(&job.Source, &job.Destination)
+	misplaced := cmp.Or(job.Place(&job.Source, &job.Destination), job.Shape(&job.Source, &job.Destination))
 	return p.launch(parsed, list, options.Moves{Source: job.Source, Destination: job.Destination}, misplaced,
 		func(r *runner.Runner) report.Outcome { return r.Create(job, work) })
 }
 
 func (p *process) continueWith(parsed *kong.Context, list joblist.List, moves options.Moves, work runner.Work) error {
-	misplaced := moves.Place(&moves.Source, &moves.Destination)
+	misplaced := cmp.Or(moves.Place(&moves.Source, &moves.Destination), moves.Shape(&moves.Source, &moves.Destination))
 	return p.launch(parsed, list, moves, misplaced, func(r *runner.Runner) report.Outcome { return r.Continue(moves, work) })
 }
 

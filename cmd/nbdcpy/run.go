@@ -22,7 +22,7 @@ func (*runCommand) Help() string {
 Examples:
 
 	nbdcpy run --journal vm.job nbd://old/vm nbd://new/vm
-	nbdcpy -- [ qemu-nbd -r -f qcow2 vm.qcow2 ] vm.img
+	nbdcpy -f qcow2 vm.qcow2 vm.img
 	nbdcpy --detach --rate 50M /dev/vg/snap nbd://backup/vm`
 }
 

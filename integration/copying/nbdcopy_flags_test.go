@@ -134,7 +134,7 @@ func TestAnImageInAContainerIsCopiedAsBytesWithAHint(t *testing.T) {
 	for _, format := range []string{"qcow2", "vmdk", "vhdx"} {
 		src, dst := b.Path(".disk"), b.Path(".img")
 		b.Tool("qemu-img", "create", "-f", format, src, "4M")
-		b.Exec(src, dst).Expect(testbed.OK).Says(`\[ qemu-nbd .*-f ` + format)
+		b.Exec(src, dst).Expect(testbed.OK).Says(`give -f ` + format)
 		b.Same(src, dst)
 	}
 }

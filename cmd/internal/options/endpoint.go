@@ -16,8 +16,9 @@ import (
 // Endpoint is a disk on the command line.
 type Endpoint struct {
 	transport.Endpoint
-	Given bool
-	typed []string
+	Given       bool
+	FormatGiven bool
+	typed       []string
 }
 
 // Decode implements kong.MapperValue. A command comes as separate words that

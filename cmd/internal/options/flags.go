@@ -76,13 +76,15 @@ type Moves struct {
 	Source      Endpoint `placeholder:"SRC" complete:"file" help:"The source's new address. Quote a command: '[ CMD ARGS ]'."`
 	Destination Endpoint `placeholder:"DST" complete:"file" help:"The destination's new address."`
 	Hosts       `embed:""`
+	Formats     `embed:""`
 }
 
 // NewJob describes a job to be made.
 type NewJob struct {
-	Source      Endpoint `arg:"" name:"src" complete:"file" help:"An NBD URI, a file, a block device, HOST:/PATH, [ CMD ARGS ], or - for standard input."`
-	Destination Endpoint `arg:"" name:"dst" complete:"file" help:"The same, with - for standard output, or null: to discard the data."`
+	Source      Endpoint `arg:"" name:"src" complete:"file" help:"An NBD URI, a file, a block device, HOST:/PATH, an HTTP URL, [ CMD ARGS ], or - for standard input."`
+	Destination Endpoint `arg:"" name:"dst" complete:"file" help:"The same but a URL, with - for standard output, or null: to discard the data."`
 	Hosts       `embed:""`
+	Formats     `embed:""`
 
 	Resume    bool `xor:"again" help:"Continue the job if it exists, and otherwise start it."`
 	Restart   bool `xor:"again" help:"Discard the job if it exists, and start again."`

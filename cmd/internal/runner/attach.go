@@ -88,8 +88,10 @@ func (h *holder) attach(moves options.Moves) (err error) {
 	if err != nil {
 		return err
 	}
-	for side, move := range given {
-		if move.Given {
+	for side := range given {
+		if move := &given[side]; move.Given {
+			_, format := status.CutFormat(h.job.Disks[side].Words)
+			move.Inherit(format)
 			h.given[side] = journal.Disk{Words: status.DiskWords(move.Endpoint), Name: move.String()}
 		}
 	}
@@ -145,7 +147,7 @@ func (h *holder) resolve(side transport.Side, move options.Endpoint) (err error)
 		return nil // the zero Endpoint cannot connect, let alone run a command
 	}
 	if status.Withheld(disk.Words) {
-		return exit.Advise(exit.Refuse("the %s's command has a secret, which the journal does not keep", side),
+		return exit.Advise(exit.Refuse("the %s's command or URL has a secret, which the journal does not keep", side),
 			"Give it again, with the secret in place of the stars: "+text.Quote(status.MoveFlag(side, disk.Words)...))
 	}
 	if h.ends[side], err = transport.ParseEndpoint(disk.Words); err != nil {

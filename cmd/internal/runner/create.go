@@ -79,6 +79,7 @@ func (h *holder) refuseJob(format string) error {
 
 func specOf(flags *options.NewJob, ends [2]transport.Endpoint) recovery.Spec {
 	spec := recovery.Spec{Length: -1, Shard: flags.Shard.Index, Shards: flags.Shard.Count, NoClobber: flags.NoClobber}
+	spec.MeantRaw = [2]bool{flags.Source.FormatGiven, flags.Destination.FormatGiven}
 	job := &spec.Job
 	job.Created, job.BlockSize = time.Now(), journal.BlockSize
 	job.ID = job.Created.Format("20060102-150405-") + strings.ToLower(rand.Text()[:6])

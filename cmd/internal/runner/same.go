@@ -18,7 +18,7 @@ import (
 // address gives the usual spellings of one export or file the same text. It is
 // empty for anything else, of which two that look alike may well be two disks.
 func address(words []string) string {
-	if len(words) != 1 {
+	if words, _ = status.CutFormat(words); len(words) != 1 {
 		return ""
 	}
 	if filepath.IsAbs(words[0]) {
@@ -51,9 +51,13 @@ func resolved(path string) string {
 func difference(job *journal.Job, spec *recovery.Spec) string {
 	asked := &spec.Job
 	for side, name := range []string{"source", "destination"} {
-		had, given := job.Disks[side].Words, asked.Disks[side].Words
+		had, hadFormat := status.CutFormat(job.Disks[side].Words)
+		given, format := status.CutFormat(asked.Disks[side].Words)
 		if !slices.Equal(had, given) && (address(had) == "" || address(had) != address(given)) {
 			return name
+		}
+		if format != hadFormat {
+			return name + " format"
 		}
 		if len(given) > 1 && job.Dir != asked.Dir && namesLocalFile(given, job.Dir, asked.Dir) {
 			return name + ", because its command runs in another folder"
@@ -121,7 +125,8 @@ func writesTo(job *journal.Job, words []string) bool {
 
 // sameDestination reports whether two jobs write to one disk, as far as their words show.
 func sameDestination(a, b *journal.Job) bool {
-	ours, theirs := a.Disks[1].Words, b.Disks[1].Words
+	ours, _ := status.CutFormat(a.Disks[1].Words)
+	theirs, _ := status.CutFormat(b.Disks[1].Words)
 	switch {
 	case len(ours) > 1 && len(theirs) > 1:
 		return slices.Equal(ours, theirs) && (a.Dir == b.Dir || !namesLocalFile(ours, a.Dir, b.Dir))

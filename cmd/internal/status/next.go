@@ -17,17 +17,36 @@ const withheld = "withheld"
 // DiskWords returns what a journal may keep of an endpoint.
 func DiskWords(e transport.Endpoint) []string {
 	if e.HasSecret() {
-		return []string{withheld, e.String()}
+		words := e.Words()
+		address, _ := CutFormat(words)
+		bare, _ := e.WithFormat("raw") // which any endpoint can be
+		return append([]string{withheld, bare.String()}, words[len(address):]...)
 	}
 	return e.Words()
 }
 
 // Withheld reports whether a disk's words lack a secret.
-func Withheld(words []string) bool { return len(words) == 2 && words[0] == withheld }
+func Withheld(words []string) bool { return len(words) >= 2 && words[0] == withheld }
+
+// CutFormat splits a disk's words into its address and its format, which is "" for raw.
+func CutFormat(words []string) (address []string, format string) {
+	if last := len(words) - 1; last > 0 {
+		if format, ok := strings.CutPrefix(words[last], "format="); ok {
+			return words[:last], format
+		}
+	}
+	return words, ""
+}
 
 // MoveFlag returns the flag that names a disk. A secret is left for the user to fill in.
 func MoveFlag(side transport.Side, words []string) []string {
+	if address, format := CutFormat(words); format != "" {
+		return append(MoveFlag(side, address), "--"+side.String()+"-format", format)
+	}
 	value := words[len(words)-1]
+	if url, host, far := strings.Cut(value, " on "); far && Withheld(words) && strings.HasPrefix(url, "http") {
+		return []string{"--" + side.String() + "-host", host, "--" + side.String(), url}
+	}
 	if at := strings.LastIndex(value, " ] on "); Withheld(words) && at >= 0 && !strings.HasSuffix(value, " ]") {
 		return []string{"--" + side.String() + "-host", value[at+len(" ] on "):], "--" + side.String(), value[:at+len(" ]")]}
 	}

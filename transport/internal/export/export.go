@@ -26,7 +26,8 @@ type export struct {
 	redial          *redial // nil unless some were dialled with the first
 	pulse           pulse
 	flushes         driver.Pool[flush]
-	polite          bool // it was released while idle, with a goodbye
+	held            driver.Queue[driver.Op] // by Client.Serial
+	polite          bool                    // it was released while idle, with a goodbye
 
 	fragments    fragmentation
 	shuttingDown bool            // the server has answered ESHUTDOWN
@@ -58,6 +59,14 @@ func (x *export) Start(op driver.Op) {
 		}
 		return
 	}
+	if x.client.Serial {
+		x.held.Push(op)
+		return
+	}
+	x.issue(op)
+}
+
+func (x *export) issue(op driver.Op) {
 	p, err := x.translate(&op)
 	switch {
 	case err != nil, op.Kind == driver.Lock, op.Kind != driver.Flush && p.Length == 0:
@@ -184,6 +193,9 @@ func (x *export) Push() (owed bool) {
 	}
 	x.startJoining()
 	x.shed()
+	for x.held.Len() > 0 && x.idle() {
+		x.issue(x.held.Pop())
+	}
 	for _, l := range x.links {
 		if l.owed > 0 {
 			owed = true

@@ -169,6 +169,11 @@ func (l *link) failed(c *driver.Call) bool {
 
 // finish ends a request that is both wholly sent and answered.
 func (l *link) finish(r *request) {
+	if r.err != nil {
+		if server, ok := l.owner.target.server.(Explainer); ok {
+			r.err = server.Explain(r.err)
+		}
+	}
 	c := driver.Completion{Tag: r.tag, Err: r.err, Extents: r.extents.List}
 	switch r.kind {
 	case driver.Write, driver.Zero:

@@ -25,6 +25,8 @@ type Client struct {
 	Connections int           // wanted; zero leaves it to Spread
 	Timeout     time.Duration // the silence allowed in the next handshake; zero is no limit
 	Congestion  string
+	// Serial holds each op back until those before it are answered.
+	Serial bool
 
 	served    bool // a handshake has succeeded
 	wantDF    bool // reads are to carry DF, where the server offers it

@@ -32,6 +32,12 @@ type Server interface {
 	Close(cause error, polite bool) error
 }
 
+// Explainer is a Server that may know why it has failed a request.
+type Explainer interface {
+	// Explain wraps the error of a reply. It runs on the loop.
+	Explain(err error) error
+}
+
 // Conn is a stream socket, whose descriptor a link uses directly. Anything else
 // must be put behind one end of a socketpair.
 type Conn interface {

@@ -7,7 +7,10 @@ import (
 	"nbdcpy/transport/internal/driver"
 )
 
-const outputTailBytes = 2048
+const (
+	outputTailBytes = 2048
+	lineJoint       = " | "
+)
 
 // tail keeps the end of what is written to it.
 type tail struct {
@@ -42,5 +45,5 @@ func (t *tail) String() string {
 			lines = append(lines, driver.Printable(line))
 		}
 	}
-	return strings.Join(lines, " | ")
+	return strings.Join(lines, lineJoint)
 }

@@ -7,12 +7,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"runtime"
-	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -33,13 +31,16 @@ const (
 	lastWordsGrace = 500 * time.Millisecond
 )
 
-// Open starts the command between the brackets of words in dir, and connects to it.
-func Open(g *driver.Generation, client *export.Client, words []string, dir string) (driver.Driver, driver.Info, error) {
+// Open starts a server, and connects to it.
+func Open(g *driver.Generation, client *export.Client, c Command) (driver.Driver, driver.Info, error) {
 	var p *subprocess
 	var err error
-	g.Loop.Spawns.Count(func() { p, err = start(words, dir) })
+	g.Loop.Spawns.Count(func() { p, err = start(c) })
 	if err != nil {
 		return nil, driver.Info{}, err
+	}
+	if client.Connections == 0 && c.repeatsWork() {
+		client.Connections = 1
 	}
 	p.side = g.Side
 	opened, info, err := client.Open(g, p, nbd.Options{})
@@ -52,7 +53,8 @@ type subprocess struct {
 	export.Listener
 	side   *driver.Side
 	cmd    *exec.Cmd
-	socket int // O_PATH of its socket, which has no name left
+	socket *os.File    // O_PATH of its socket, which has no name left
+	feeder *subprocess // or nil
 
 	// exited is closed when it has died. Only stop reaps it, so until then its
 	// id, which is also its group's, cannot come to mean anyone else.
@@ -60,39 +62,32 @@ type subprocess struct {
 	output *os.File
 	silent chan struct{} // closed when output has ended
 	tail   tail
+
+	hearing sync.Mutex // keeps reads of output in order
+	heard   []byte
+	heardAt time.Time
 }
 
-// start runs the command between the brackets of words.
-func start(words []string, dir string) (*subprocess, error) {
-	argv := words[1 : len(words)-1]
+// start runs a command, after its feeder.
+func start(c Command) (*subprocess, error) {
 	p := &subprocess{exited: make(chan struct{}), silent: make(chan struct{})}
-	p.Name, p.tail.secrets = driver.Printable(argv[0]), secretValues(words)
-	program := argv[0]
-	if dir != "" && strings.Contains(program, "/") && !filepath.IsAbs(program) {
-		program = dir + "/" + program
-	}
-	program, err := exec.LookPath(program)
-	if err == nil {
-		program, err = osfile.Absolute(program)
-	}
-	if lookup := (*exec.Error)(nil); errors.As(err, &lookup) {
-		err = lookup.Err
-	}
-	if err == nil {
-		err = p.launch(program, argv, dir)
+	p.Name, p.tail.secrets = driver.Printable(c.Argv[0]), c.secrets()
+	program, err := Find(c.Argv[0], c.Dir)
+	if err == nil && c.Feeder != nil {
+		p.feeder, err = start(*c.Feeder)
 	}
 	if err != nil {
-		// Not wrapped: an absent program is not an absent disk.
-		return nil, driver.Markf(driver.ErrRejected, "cannot start %s: %v", p.Name, driver.Reason(err))
+		return nil, err
 	}
-	go func() {
-		defer close(p.silent)
-		_, _ = io.Copy(&p.tail, p.output)
-	}()
+	if err := p.launch(program, &c); err != nil {
+		p.stopFeeder()
+		return nil, cannotStart(c.Argv[0], err)
+	}
+	go p.listen()
 	return p, nil
 }
 
-func (p *subprocess) launch(program string, argv []string, dir string) error {
+func (p *subprocess) launch(program string, c *Command) error {
 	listener, socket, err := privateSocket()
 	if err != nil {
 		return fmt.Errorf("cannot make its socket: %w", err)
@@ -105,17 +100,23 @@ func (p *subprocess) launch(program string, argv []string, dir string) error {
 		return err
 	}
 	defer func() { _ = input.Close() }()
-	p.socket, p.output = socket, output
+	p.socket, p.output = os.NewFile(uintptr(socket), "socket"), output
 	p.Network, p.Address = "unix", osfile.DescriptorPath(socket)
 	p.cmd = &exec.Cmd{
-		Path: "/proc/self/exe", Args: append([]string{trampolineName, program}, argv...), Dir: dir,
+		Path: "/proc/self/exe", Args: append([]string{trampolineName, program}, c.Argv...), Dir: c.Dir,
 		Stdout: input, Stderr: input, ExtraFiles: []*os.File{listener},
 		SysProcAttr: &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL},
+	}
+	if stdin := c.stdin(); stdin != nil {
+		p.cmd.Stdin = stdin
+	}
+	if p.feeder != nil {
+		p.cmd.ExtraFiles = append(p.cmd.ExtraFiles, p.feeder.socket)
 	}
 	started := make(chan error)
 	go p.parent(started)
 	if err = <-started; err != nil {
-		osfile.CloseQuietly(socket)
+		_ = p.socket.Close()
 		_ = output.Close()
 	}
 	return err
@@ -162,7 +163,8 @@ func (p *subprocess) stop(grace time.Duration) error {
 	err := p.cmd.Wait()
 	_ = p.output.Close()
 	<-p.silent
-	osfile.CloseQuietly(p.socket)
+	_ = p.socket.Close()
+	p.stopFeeder()
 
 	switch status := p.status(); {
 	case !obeyed:
@@ -173,6 +175,13 @@ func (p *subprocess) stop(grace time.Duration) error {
 		return fmt.Errorf("%s died of signal %d (%v)", p.Name, status.Signal(), status.Signal())
 	default:
 		return fmt.Errorf("%s exited with status %d", p.Name, status.ExitStatus())
+	}
+}
+
+// stopFeeder does not ask how it ends, since it has only read.
+func (p *subprocess) stopFeeder() {
+	if p.feeder != nil {
+		_ = p.feeder.stop(dropGrace)
 	}
 }
 
@@ -219,8 +228,15 @@ func (p *subprocess) explain(cause, ending error) error {
 	if ending != nil {
 		cause = fmt.Errorf("%w; %w", cause, ending)
 	}
+	if cause = p.quote(cause, "it"); p.feeder != nil {
+		return p.feeder.quote(cause, p.feeder.Name)
+	}
+	return cause
+}
+
+func (p *subprocess) quote(cause error, who string) error {
 	if said := p.tail.String(); said != "" {
-		return fmt.Errorf("%w; it said: %s", cause, said)
+		return fmt.Errorf("%w; %s said: %s%s", cause, who, said, packageAdvice(said))
 	}
 	return cause
 }

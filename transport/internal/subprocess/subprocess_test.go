@@ -69,7 +69,7 @@ func TestASubprocessDiesWithUsAndLeavesNoFiles(t *testing.T) {
 
 func TestASubprocessThatIgnoresTheRequestToEndIsKilled(t *testing.T) {
 	t.Parallel()
-	p := Must(subprocess.Start([]string{"[", "sh", "-c", `trap "" TERM; echo ready; sleep 600`, "]"}, ""))
+	p := Must(subprocess.Start(subprocess.Command{Argv: []string{"sh", "-c", `trap "" TERM; echo ready; sleep 600`}}))
 	Eventually(t, "it is ready", func() bool { return p.Said() == "ready" })
 	WantError(t, p.Stop(0), nil, "did not shut down")
 	if !reaped(p.PID()) {

@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/osfile"
 )
 
 const (
@@ -61,7 +62,7 @@ type process struct {
 // start runs ssh. The process ends with this one at the latest.
 func (c *Client) start(ctx context.Context, m manner, options []string, remote ...string) (*process, error) {
 	args := c.arguments(m, options, remote...)
-	p := &process{cmd: exec.Command(args[0], args[1:]...), said: new(words), exited: make(chan struct{}), entered: func() {}, patience: 2 * c.timeout()}
+	p := &process{cmd: exec.Command(osfile.Program(args[0]), args[1:]...), said: new(words), exited: make(chan struct{}), entered: func() {}, patience: 2 * c.timeout()}
 	p.cmd.Dir, p.cmd.SysProcAttr = c.Dir, &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM, Setsid: true}
 	attended := m == asking && hasTerminal()
 	if m != asking {

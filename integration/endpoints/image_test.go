@@ -1,0 +1,148 @@
+package endpoints
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"nbdcpy/integration/internal/testbed"
+)
+
+// anew runs a job with a journal of its own.
+func anew(b *testbed.Bed, code int, args ...string) *testbed.Process {
+	b.Helper()
+	b.Journal = b.Path(".job")
+	return b.Run(code, "run", args...)
+}
+
+func converted(b *testbed.Bed, raw, format string) string {
+	b.Helper()
+	image := b.Path("." + format)
+	b.Tool("qemu-img", "convert", "-f", "raw", "-O", format, raw, image)
+	return image
+}
+
+// holds also accepts an image that is longer by zeroes.
+func holds(b *testbed.Bed, raw, format, image string) {
+	b.Helper()
+	b.Tool("qemu-img", "compare", "-f", "raw", "-F", format, raw, image)
+}
+
+func TestEachFormatIsCreatedAndReadByName(t *testing.T) {
+	for typed, format := range map[string]string{"QCOW2": "qcow2", "vmdk": "vmdk", "vhd": "vpc", "vhdx": "vhdx", "vdi": "vdi"} {
+		testbed.Case(t, typed, func(b *testbed.Bed) {
+			const size, name = 3*MiB + 77, "-nbd:a,b=c d"
+			raw, image, back := b.Mixed(size), filepath.Join(b.Dir, name), b.Path(".img")
+			anew(b, testbed.OK, "--verify", "-O", typed, raw, image)
+			holds(b, raw, format, image)
+			anew(b, testbed.OK, "-f", typed, "--", name, back)
+			b.Must(os.Truncate(raw, size+512-77))
+			b.Same(raw, back)
+			if drafts, _ := filepath.Glob(b.Dir + "/.nbdcpy-*"); drafts != nil {
+				b.Errorf("left behind: %v", drafts)
+			}
+		})
+	}
+}
+
+func TestResumeGoesOnInTheImageAndNeverCreatesItAgain(t *testing.T) {
+	b := testbed.Parallel(t)
+	raw, image, moved := b.Dense(4*MiB), b.Path(".qcow2"), b.Path(".moved")
+	in := b.Link(b.Source(raw), testbed.Shape{})
+	in.HoldAfter(testbed.ToClient, 3*MiB)
+	p := b.Start("run", "--checkpoint=20ms", "-C1", "-O", "qcow2", in.URI, image)
+	b.AwaitConfirmed(p, MiB)
+	b.Exec("--journal", b.Path(".job"), "-O", "qcow2", raw, image).Expect(testbed.Busy).Says("another process")
+	p.Kill()
+	in.Release()
+
+	b.Run(testbed.Refused, "run", "--resume", in.URI, image).Says("another destination format")
+	b.Run(testbed.Refused, "resume", "-O", "raw").Says("needs --destination")
+	b.Must(os.Rename(image, moved))
+	b.Run(testbed.Differs, "resume").Says("no longer exists")
+	if testbed.Exists(image) {
+		b.Errorf("resume has created the image again")
+	}
+	b.Run(testbed.OK, "resume", "--destination", moved)
+	holds(b, raw, "qcow2", moved)
+	b.Must(os.Remove(moved))
+	b.Run(testbed.Differs, "resume").Says("no longer exists")
+}
+
+func TestAnImageWhoseCreationFailedIsMissingAndResumeCreatesIt(t *testing.T) {
+	b := testbed.Parallel(t)
+	raw, image, tools := b.Dense(MiB), b.Path(".qcow2"), b.Path(".bin")
+	b.Must(os.Mkdir(tools, 0o700))
+	b.Must(os.WriteFile(tools+"/qemu-img", []byte("#!/bin/sh\necho half >\"$5\"; echo out of luck >&2; exit 1\n"), 0o700))
+	b.Setenv("PATH", tools+":"+os.Getenv("PATH"))
+	b.Run(testbed.Unfinished, "run", "-O", "qcow2", raw, image).Says("out of luck")
+	if testbed.Exists(image) {
+		b.Fatalf("half an image has the destination's name")
+	}
+	b.Must(os.RemoveAll(tools))
+	b.Run(testbed.OK, "resume")
+	holds(b, raw, "qcow2", image)
+}
+
+func TestAnImageThatExistsIsWrittenInPlaceOrRefusedUnchanged(t *testing.T) {
+	b := testbed.Parallel(t)
+	raw, absent := b.Mixed(2*MiB), b.Path(".qcow2")
+	image, small := converted(b, b.Dense(2*MiB), "qcow2"), converted(b, b.Blank(MiB), "vhdx")
+	unchanged := b.Watch(raw, image, small)
+	anew(b, testbed.Refused, "-O", "vhdx", raw, small).Says("too small")
+	anew(b, testbed.Refused, "--no-clobber", "-O", "vhdx", b.Dense(MiB), small).Says("exists")
+	anew(b, testbed.Refused, "-f", "qcow2", image, image).Says("same disk")
+	anew(b, testbed.Unreachable, "-O", "qcow2", image, raw).Says("not in qcow2 format")
+	anew(b, testbed.Refused, "-O", "xz", raw, absent).Says("only be read")
+	anew(b, testbed.Refused, "-O", "qcow2", "/dev/zero", absent).Says("known size")
+	anew(b, testbed.Refused, "-O", "qcow2", raw, "nbd+unix:///?socket=none").Says("only a file")
+	anew(b, testbed.Refused, "-f", "qcow3", image, absent).Says("no format")
+	if unchanged(); testbed.Exists(absent) {
+		b.Errorf("a refusal has created the image")
+	}
+	anew(b, testbed.OK, "-O", "qcow2", raw, image)
+	holds(b, raw, "qcow2", image)
+}
+
+func TestSyncKeepsTheSourcesFormatAndAChangedImageIsNoticed(t *testing.T) {
+	b := testbed.Parallel(t)
+	image, dst := converted(b, b.Dense(2*MiB), "qcow2"), b.Path(".img")
+	b.Tool("qemu-img", "bitmap", "--add", image, "since")
+	b.Run(testbed.OK, "run", "-f", "qcow2", image, dst)
+	b.QemuIO("qcow2", image, "write -P 7 1M 4k")
+	b.Run(testbed.Differs, "resume").Says("changed")
+	newer := b.Clone(image)
+	b.Run(testbed.OK, "sync", "--source", newer, "--bitmap", "since")
+	holds(b, dst, "qcow2", newer)
+}
+
+func TestARawCopyOfWhatLooksLikeAnImageIsWarnedOf(t *testing.T) {
+	b := testbed.Parallel(t)
+	raw, disguised := b.Dense(64*KiB), b.Path(".disk")
+	image := converted(b, raw, "qcow2")
+	b.Must(os.Rename(converted(b, raw, "vdi"), disguised))
+	anew(b, testbed.OK, raw, b.Path(".VMDK")).Says("is named like a VMDK.*-O vmdk")
+	anew(b, testbed.OK, raw, disguised).Says("begins like a VDI.*-O vdi")
+	anew(b, testbed.OK, image, b.Path(".img")).Says("-f qcow2")
+	if said := anew(b, testbed.OK, "-f", "raw", "-O", "raw", image, b.Path(".qcow2")).Output(); strings.Contains(said, "like a") {
+		b.Errorf("raw was meant, yet: %s", said)
+	}
+}
+
+func TestAMissingHelperIsNamedWithItsPackage(t *testing.T) {
+	b := testbed.Parallel(t)
+	raw := b.Dense(KiB)
+	b.Setenv("PATH", b.Dir)
+	anew(b, testbed.Unreachable, "-O", "qcow2", raw, b.Path(".qcow2")).Says("qemu-utils")
+	anew(b, testbed.Unreachable, "-f", "xz", raw, "null:").Says("package nbdkit")
+}
+
+func TestAHelperIsFoundWithoutAPathAndGetsSpareStandardInput(t *testing.T) {
+	b := testbed.Parallel(t)
+	raw, dst, piped := b.Dense(64*KiB), b.Path(".img"), b.Blank(64*KiB)
+	b.Shell(`env -u PATH "$(command -v nbdcpy)" [ nbdkit -r file /dev/stdin ] "$2" <"$1"`+"\n"+
+		`cat "$1" | nbdcpy - [ sh -c 'cat >/dev/null; exec qemu-nbd -f raw "$0"' "$3" ]`, raw, dst, piped).Expect(testbed.OK)
+	b.Same(raw, dst)
+	b.Same(raw, piped)
+}

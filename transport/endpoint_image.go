@@ -1,0 +1,61 @@
+package transport
+
+import (
+	"errors"
+	"net/url"
+	"regexp"
+	"strings"
+
+	"nbdcpy/transport/internal/image"
+)
+
+// formatWord starts the last of an endpoint's words, if it has a format.
+const formatWord = "format="
+
+var webPattern = regexp.MustCompile(`(?i)^https?://`)
+
+// parseWeb does not repeat the URL, which may hold a password.
+func parseWeb(word string) (Endpoint, error) {
+	if u, err := url.Parse(word); err != nil || u.Hostname() == "" || strings.ContainsAny(word, " \t") {
+		return Endpoint{}, errors.New("the URL is malformed: write http://HOST/PATH or https://HOST/PATH, with a space as %20")
+	}
+	scheme := webPattern.FindString(word)
+	return Endpoint{form: formWeb, words: []string{strings.ToLower(scheme) + word[len(scheme):]}}, nil
+}
+
+// parseImage reports false for words that do not end in a format.
+func parseImage(words []string) (e Endpoint, is bool, err error) {
+	if len(words) != 2 || words[0] == "[" || !strings.HasPrefix(words[1], formatWord) {
+		return e, false, nil
+	}
+	if e, err = ParseEndpoint(words[:1]); err == nil {
+		e, err = e.WithFormat(words[1][len(formatWord):])
+	}
+	return e, true, err
+}
+
+// WithFormat returns the endpoint for the disk inside a file, a device or a URL, on
+// any host. The format is raw, qcow2, vmdk, vhd (or vpc), vhdx or vdi, or only for
+// reading xz or gzip, in any letter case. Words then ends in "format=NAME".
+func (e Endpoint) WithFormat(name string) (Endpoint, error) {
+	format, err := image.ParseFormat(name)
+	if err != nil {
+		return Endpoint{}, err
+	}
+	holdsImage := e.form == formWeb || e.form == formPath && !e.IsStream() && !e.IsNull() ||
+		e.form == formFar && (isFarPath(e.inner) || webPattern.MatchString(e.inner[0]))
+	if format != image.Raw && !holdsImage {
+		return Endpoint{}, errors.New("only a file, a block device or a URL has a format; a server gives the disk itself, and a pipe cannot hold an image")
+	}
+	e.format = format
+	return e, nil
+}
+
+// withFormat adds the endpoint's format to words, which it does not change.
+func (e Endpoint) withFormat(words []string) []string {
+	words = append([]string(nil), words...)
+	if e.format != image.Raw {
+		words = append(words, formatWord+string(e.format))
+	}
+	return words
+}

@@ -1,0 +1,109 @@
+package image
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/subprocess"
+)
+
+// sectorBytes is the unit of every container's size.
+const sectorBytes = 512
+
+// anticipate describes an image that is missing by what qemu-nbd offers for any,
+// since the description must hold once a Resize has created it.
+func anticipate(g *driver.Generation) (driver.Info, error) {
+	for _, helper := range []string{"qemu-img", "qemu-nbd"} {
+		if _, err := subprocess.Find(helper, ""); err != nil {
+			return driver.Info{}, err
+		}
+	}
+	return driver.Info{
+		Medium: driver.Export, Missing: true, Engine: driver.EngineName(g.Loop.Ring), Connections: 1,
+		MinBlock: sectorBytes, PreferredBlock: 4096, MaxRequest: 32 << 20, MaxSpan: 1 << 30,
+		CanFlush: true, CanZero: true, CanExtents: true,
+	}, nil
+}
+
+// createAndServe is a Resize. Its error has an errno, as that of any op.
+func (f *File) createAndServe(g *driver.Generation, size int64) (driver.Driver, error) {
+	if err := f.create(g, size); err != nil {
+		return nil, withErrno(fmt.Errorf("cannot create %s: %w", g.Side.Name, driver.Reason(err)))
+	}
+	served, info, err := f.serve(g)
+	if err == nil && info.Size != size {
+		// The caller would record a wrong size. It learns the right one when it connects again.
+		err = fmt.Errorf("%s was created with %d bytes in place of %d", g.Side.Name, info.Size, size)
+	}
+	return served, withErrno(err)
+}
+
+func withErrno(err error) error {
+	if _, has := errors.AsType[syscall.Errno](err); err == nil || has {
+		return err
+	}
+	return driver.Mark(err, syscall.EIO)
+}
+
+// create gives the image its name only when it is whole and durable, so a crash
+// leaves it either missing or usable. It never replaces a file.
+func (f *File) create(g *driver.Generation, size int64) error {
+	// A VMDK holds its own name, so the draft has the same one in another folder.
+	folder, name := filepath.Split(f.Path)
+	drafts, err := os.MkdirTemp(folder, ".nbdcpy-")
+	if err != nil {
+		return err
+	}
+	defer func() { _ = os.RemoveAll(drafts) }()
+	draft := drafts + "/" + name
+	argv := []string{"qemu-img", "create", "-q", "-f", string(f.Format)}
+	if f.Format == vhd {
+		argv = append(argv, "-o", "force_size=on") // or else it grows to whole cylinders
+	}
+	if _, err := subprocess.Run(g, subprocess.Command{Argv: append(argv, draft, strconv.FormatInt(size, 10))}); err != nil {
+		return err
+	}
+	if err := sync(draft); err != nil {
+		return err
+	}
+	if err := publish(draft, f.Path); errors.Is(err, unix.EEXIST) {
+		return driver.Mark(driver.Markf(driver.ErrBusy, "another process has just created it"), unix.EBUSY)
+	} else if err != nil {
+		return err
+	}
+	// Some filesystems have no way to sync a folder, and say so.
+	if err := sync(folder); !errors.Is(err, unix.EINVAL) {
+		return err
+	}
+	return nil
+}
+
+// publish gives draft a name that must not exist, in whichever way the filesystem has.
+func publish(draft, path string) error {
+	err := unix.Renameat2(unix.AT_FDCWD, draft, unix.AT_FDCWD, path, unix.RENAME_NOREPLACE)
+	if !errors.Is(err, unix.EINVAL) && !errors.Is(err, unix.ENOSYS) {
+		return err
+	}
+	if err = unix.Link(draft, path); err == nil || errors.Is(err, unix.EEXIST) {
+		return err
+	}
+	if _, err := os.Lstat(path); err == nil {
+		return unix.EEXIST
+	}
+	return unix.Rename(draft, path)
+}
+
+func sync(path string) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(f.Sync(), f.Close())
+}

@@ -1,0 +1,47 @@
+// Package image opens a disk that is named by its format or its URL, through the
+// helper that understands it: qemu-nbd for a container, and nbdkit for compression
+// and HTTP. It creates a destination that is missing.
+package image
+
+import (
+	"fmt"
+	"strings"
+)
+
+// Format is QEMU's name for a container, or nbdkit's for a filter. Raw is empty.
+type Format string
+
+// The formats.
+const (
+	Raw   Format = ""
+	qcow2 Format = "qcow2"
+	vmdk  Format = "vmdk"
+	vhd   Format = "vpc"
+	vhdx  Format = "vhdx"
+	vdi   Format = "vdi"
+	xz    Format = "xz"
+	gzip  Format = "gzip"
+)
+
+// ParseFormat takes a format's name as people type it.
+func ParseFormat(name string) (Format, error) {
+	switch f := Format(strings.ToLower(name)); f {
+	case "raw":
+		return Raw, nil
+	case "vhd":
+		return vhd, nil
+	case "gz":
+		return gzip, nil
+	case qcow2, vmdk, vhd, vhdx, vdi, xz, gzip:
+		return f, nil
+	}
+	return Raw, fmt.Errorf("there is no format %q: choose raw, qcow2, vmdk, vhd, vhdx, vdi, xz or gzip", name)
+}
+
+// Compressed reports whether a filter of nbdkit reads the format, which nothing writes.
+func (f Format) Compressed() bool { return f == xz || f == gzip }
+
+// takesOneWrite reports whether writes must not overlap in time. QEMU's drivers for
+// foreign formats may answer a write into a new block, and a flush after it, while
+// the write that allocated the block has yet to record that.
+func (f Format) takesOneWrite() bool { return f != qcow2 }

@@ -1,0 +1,66 @@
+package image
+
+import (
+	"encoding/json"
+	"fmt"
+
+	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/export"
+	"nbdcpy/transport/internal/subprocess"
+)
+
+// Web is an image at an HTTP or HTTPS URL.
+type Web struct {
+	URL    string
+	Format Format
+	Client *export.Client
+}
+
+// Open is a driver.Opener.
+func (w *Web) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
+	if g.Side.Writable {
+		return nil, driver.Info{}, driver.Markf(driver.ErrUnusable, "a URL can only be read")
+	}
+	if ignoresRanges(g.Ctx, w.URL) {
+		return nil, driver.Info{}, driver.Markf(driver.ErrRejected, "the web server does not take range requests: download the file first, or pipe it in")
+	}
+	// The list keeps a redirection from leading to any other kind of address.
+	fetch := subprocess.Command{Argv: nbdkit(w.Format, "curl", "url="+w.URL, "protocols=http,https")}
+	if w.Format == Raw || w.Format.Compressed() {
+		return subprocess.Open(g, w.Client, fetch)
+	}
+	options := "driver=" + string(w.Format) + ",file.driver=nbd,file.server.type=unix,file.server.path=" + subprocess.FeederSocket
+	if err := standsAlone(g, subprocess.Command{Argv: []string{"qemu-img", "info", "--output=json", "--image-opts", options}, Feeder: &fetch}); err != nil {
+		return nil, driver.Info{}, err
+	}
+	if w.Format == qcow2 || w.Format == vmdk {
+		options += ",backing=" // whatever the web server sends the second time
+	}
+	return subprocess.Open(g, w.Client, subprocess.Command{Argv: append(qemuNBD(g.Side), "--image-opts", options), Feeder: &fetch})
+}
+
+// standsAlone refuses an image that names other files. QEMU would look for them on
+// this host, and so copy whatever a stranger's image asks for.
+func standsAlone(g *driver.Generation, describe subprocess.Command) error {
+	output, err := subprocess.Run(g, describe)
+	if err != nil {
+		return err
+	}
+	var image struct {
+		Backing  string `json:"backing-filename"`
+		Specific struct {
+			Data struct {
+				DataFile   string `json:"data-file"`
+				CreateType string `json:"create-type"`
+			} `json:"data"`
+		} `json:"format-specific"`
+	}
+	if err := json.Unmarshal(output, &image); err != nil {
+		return driver.Mark(fmt.Errorf("cannot understand qemu-img's description of the image: %w", err), driver.ErrRejected)
+	}
+	data := image.Specific.Data
+	if oneFile := data.CreateType == "" || data.CreateType == "monolithicSparse" || data.CreateType == "streamOptimized"; !oneFile || image.Backing != "" || data.DataFile != "" {
+		return driver.Markf(driver.ErrUnusable, "%s needs other files, such as a backing file: download them all, and copy from there", g.Side.Name)
+	}
+	return nil
+}
