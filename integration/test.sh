@@ -51,9 +51,6 @@ if ((${#missing[@]})); then
 	"${apt[@]}" update || true
 	"${apt[@]}" install -y --no-install-recommends "${missing[@]}" </dev/null
 fi
-# Only the test of extended headers uses this one, and it alone is skipped without it.
-TESTBED_NEW_QEMU_NBD=$(bash integration/new-qemu.sh) || echo "No qemu-nbd from 8.2 on: extended headers are tested only against our own server." >&2
-export TESTBED_NEW_QEMU_NBD
 [[ ${1-} != --install-only ]] || exit 0
 
 # Everything is compiled in two ways only: with the race detector, and static, as

@@ -1,8 +1,11 @@
+//go:build newqemu
+
 package endpoints
 
 import (
 	"net"
-	"os"
+	"path/filepath"
+	"strings"
 	"testing"
 
 	"nbdcpy/integration/internal/testbed"
@@ -10,11 +13,10 @@ import (
 )
 
 func TestExtendedHeadersCarryRangesBeyond4GiBToAndFromARealServer(t *testing.T) {
-	program := os.Getenv("TESTBED_NEW_QEMU_NBD")
-	if program == "" {
-		t.Skip("needs TESTBED_NEW_QEMU_NBD, which integration/test.sh sets to a qemu-nbd from 8.2 on")
-	}
 	b := testbed.Parallel(t)
+	script, err := filepath.Abs("../new-qemu.sh")
+	b.Must(err)
+	program := strings.TrimSpace(b.Tool("bash", script))
 	src, dst := b.Path(".qcow2"), b.Path(".qcow2")
 	for _, image := range []string{src, dst} {
 		b.Tool("qemu-img", "create", "-f", "qcow2", image, "20G")
