@@ -17,9 +17,14 @@ var (
 	sizeUnit    = regexp.MustCompile(`^([kmgtpe])(i|ib|b)?$`)
 	hexSize     = regexp.MustCompile(`^0x[0-9a-f]+$`)
 	bareNumber  = regexp.MustCompile(`^(\d+\.?\d*|\.\d+)$`)
-	goDuration  = regexp.MustCompile(`^((\d+\.?\d*|\.\d+)(ns|us|µs|ms|s|m|h))+$`)
+	goDuration  = regexp.MustCompile(`^((\d+\.?\d*|\.\d+)(ns|us|µs|ms|s|m|h|d|w))+$`)
 	timeWords   = strings.NewReplacer(" ", "", "seconds", "s", "second", "s", "secs", "s", "sec", "s",
-		"minutes", "m", "minute", "m", "mins", "m", "min", "m", "hours", "h", "hour", "h")
+		"minutes", "m", "minute", "m", "mins", "m", "min", "m", "hours", "h", "hour", "h", "hrs", "h", "hr", "h",
+		"days", "d", "day", "d", "weeks", "w", "week", "w")
+	// daysOrWeeks matches the units that Go's form lacks.
+	daysOrWeeks = regexp.MustCompile(`(\d+\.?\d*|\.\d+)[dw]`)
+	// bitUnit matches a small b after a capital, as in Mb and Gib. In "mb" the case says nothing.
+	bitUnit = regexp.MustCompile(`[KMGTPE]i?b(/[sS])?$`)
 )
 
 // tidy lowers the case and trims, and rejects what no quantity may hold.
@@ -90,20 +95,21 @@ func power(base int64, exponent int) *big.Int {
 
 // ParseRate reads bytes a second: a size, with or without "/s". 0 is no cap.
 func ParseRate(text string) (int64, error) {
-	s := strings.ToLower(strings.TrimSpace(text))
-	switch {
+	text = strings.TrimSpace(text)
+	switch s := strings.ToLower(text); {
 	case s == "off" || s == "none" || s == "unlimited":
 		return 0, nil
-	case strings.HasSuffix(s, "bps") || strings.Contains(s, "bit"):
-		return 0, fmt.Errorf("%q counts bits: give bytes a second, as in 16M", text)
+	case strings.HasSuffix(text, "Bps"):
+		text = strings.TrimSuffix(text, "ps")
+	case strings.HasSuffix(s, "bps") || strings.Contains(s, "bit") || bitUnit.MatchString(text):
+		return 0, fmt.Errorf("%q counts bits: give bytes a second, which are an eighth, as in 12.5MB/s for 100 Mbit/s", text)
 	case strings.HasSuffix(s, "/s"):
-		text = strings.TrimSpace(text)
 		text = text[:len(text)-len("/s")]
 	}
 	return ParseSize(text)
 }
 
-// ParseDuration reads a duration in Go's form. A bare number is seconds.
+// ParseDuration reads a duration in Go's form, with d for 24 hours and w for 7 days. A bare number is seconds.
 func ParseDuration(text string) (time.Duration, error) {
 	s, err := tidy(text)
 	if err != nil {
@@ -113,13 +119,21 @@ func ParseDuration(text string) (time.Duration, error) {
 		s += "s"
 	}
 	if s = timeWords.Replace(s); !goDuration.MatchString(s) {
-		return 0, fmt.Errorf("%q is not a duration: write, for example, 30, 500ms, 10m or 48h", text)
+		return 0, fmt.Errorf("%q is not a duration: write, for example, 30, 500ms, 10m, 48h or 2d", text)
 	}
-	d, err := time.ParseDuration(s)
+	d, err := time.ParseDuration(daysOrWeeks.ReplaceAllStringFunc(s, inHours))
 	if err != nil {
 		return 0, fmt.Errorf("%q is too long: the limit is 292 years", text)
 	}
 	return d, nil
+}
+
+func inHours(days string) string {
+	n, _ := strconv.ParseFloat(days[:len(days)-1], 64) // one that is too large is infinite, and refused later
+	if strings.HasSuffix(days, "w") {
+		n *= 7
+	}
+	return strconv.FormatFloat(24*n, 'f', -1, 64) + "h"
 }
 
 // ParseCount reads a whole number from least up.

@@ -29,12 +29,12 @@ func TestABadSizeIsRefusedWithItsCause(t *testing.T) {
 }
 
 func TestRatesMayNameTheSecondButNotBits(t *testing.T) {
-	for text, want := range map[string]int64{"16M/s": 16 << 20, "10 MB/S": 10e6, "0": 0, "off": 0} {
+	for text, want := range map[string]int64{"16M/s": 16 << 20, "10 MB/S": 10e6, "5mb/s": 5e6, "2MBps": 2e6, "1MiB/s": 1 << 20, "0": 0, "off": 0} {
 		if got, err := ParseRate(text); err != nil || got != want {
 			t.Errorf("ParseRate(%q) = %d, %v; want %d", text, got, err, want)
 		}
 	}
-	for _, text := range []string{"100Mbps", "1Gbit/s", "/s", "1M/h"} {
+	for _, text := range []string{"100Mbps", "100Mb/s", "100 Mb", "1Gib/s", "1Gbit/s", "/s", "1M/h"} {
 		if got, err := ParseRate(text); err == nil {
 			t.Errorf("ParseRate(%q) = %d", text, got)
 		}
@@ -44,12 +44,13 @@ func TestRatesMayNameTheSecondButNotBits(t *testing.T) {
 func TestDurationsAreGosAndABareNumberIsSeconds(t *testing.T) {
 	for text, want := range map[string]time.Duration{
 		"30": 30 * time.Second, "0.5": time.Second / 2, "500ms": time.Second / 2, "1h30m": 90 * time.Minute, "10 min": 10 * time.Minute, "2S": 2 * time.Second,
+		"1d": 24 * time.Hour, "1.5 days": 36 * time.Hour, "1w2d3h": 219 * time.Hour, "2 hrs": 2 * time.Hour,
 	} {
 		if got, err := ParseDuration(text); err != nil || got != want {
 			t.Errorf("ParseDuration(%q) = %v, %v; want %v", text, got, err, want)
 		}
 	}
-	for text, cause := range map[string]string{"-1s": "negative", "1,5s": "comma", "soon": "not a duration", "99999999999h": "too long"} {
+	for text, cause := range map[string]string{"-1s": "negative", "1,5s": "comma", "soon": "not a duration", "99999999999h": "too long", "99999w": "too long"} {
 		if _, err := ParseDuration(text); err == nil || !strings.Contains(err.Error(), cause) {
 			t.Errorf("ParseDuration(%q): %v; want an error about %q", text, err, cause)
 		}
