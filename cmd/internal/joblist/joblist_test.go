@@ -24,7 +24,7 @@ func entry(dir string, age time.Duration) Entry {
 }
 
 func TestEntriesComeNewestFirstOnceEachWithTheirPathsIntact(t *testing.T) {
-	list, base := List{t.TempDir()}, t.TempDir()
+	list, base := List{root: t.TempDir()}, t.TempDir()
 	odd, link := filepath.Join(base, "not \xff utf-8"), filepath.Join(base, "link")
 	must(t, os.Mkdir(odd, 0o700), os.Symlink(odd, link))
 	must(t, list.Put(entry(link, 0)), list.Put(entry(odd, time.Hour)), list.Put(entry("/new", time.Minute)), list.Sync(odd))
@@ -39,7 +39,7 @@ func TestEntriesComeNewestFirstOnceEachWithTheirPathsIntact(t *testing.T) {
 }
 
 func TestPruningBoundsTheListAndKeepsUnfinishedJobs(t *testing.T) {
-	list := List{t.TempDir()}
+	list := List{root: t.TempDir()}
 	unfinished, debris := list.JournalFor("unfinished"), list.JournalFor("debris")
 	longAgo := time.Now().Add(-2 * debrisAge)
 	for dir, file := range map[string]string{unfinished: "nbdcpy.format-1", debris: "nbdcpy.lock"} {
@@ -60,7 +60,7 @@ func TestPruningBoundsTheListAndKeepsUnfinishedJobs(t *testing.T) {
 }
 
 func TestOnlyOverlappingRangesOfOneAddressConflict(t *testing.T) {
-	list := List{t.TempDir()}
+	list := List{root: t.TempDir()}
 	first, second, elsewhere := list.Lock("a"), list.Lock("a"), list.Lock("b")
 	must(t, first.Take(0, 1), first.Take(0, 100), second.Take(100, 100), elsewhere.Take(0, 100))
 	if err := second.Take(99, 1); !errors.Is(err, transport.ErrBusy) {

@@ -11,7 +11,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"os/user"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -32,21 +31,9 @@ const (
 const buriedName = "unkept"
 
 // List is a state folder. It has a file for each job, so processes need no lock.
-type List struct{ root string }
-
-// Default returns the list in $XDG_STATE_HOME, or else in the home folder.
-func Default() List {
-	state := os.Getenv("XDG_STATE_HOME")
-	if !filepath.IsAbs(state) {
-		home := os.Getenv("HOME")
-		if home == "" {
-			if u, err := user.Current(); err == nil {
-				home = u.HomeDir
-			}
-		}
-		state = filepath.Join("/", home, ".local", "state")
-	}
-	return List{filepath.Join(state, "nbdcpy")}
+type List struct {
+	root       string
+	unwritable string // the usual root, if this one stands in for it
 }
 
 // Root is the state folder's path.
@@ -144,7 +131,13 @@ func (l List) sync(path string) error {
 }
 
 // Get returns the entry of a journal.
-func (l List) Get(dir string) (Entry, bool) { return read(l.path(dir)) }
+func (l List) Get(dir string) (Entry, bool) {
+	e, ok := read(l.path(dir))
+	if usual, other := l.usual(); other && !ok {
+		return usual.Get(dir)
+	}
+	return e, ok
+}
 
 func read(path string) (e Entry, ok bool) {
 	encoded, err := os.ReadFile(path)
@@ -159,7 +152,7 @@ func read(path string) (e Entry, ok bool) {
 
 // Remove takes a journal off the list, if it is on it.
 func (l List) Remove(dir string) error {
-	if _, listed := l.Get(dir); !listed {
+	if _, listed := read(l.path(dir)); !listed {
 		return nil
 	}
 	l.Reinstate(dir)
@@ -179,6 +172,13 @@ func (l List) Entries() (entries []Entry) {
 	for _, path := range l.files(entriesDir) {
 		if e, ok := read(path); ok {
 			entries = append(entries, e)
+		}
+	}
+	if usual, ok := l.usual(); ok {
+		for _, e := range usual.Entries() {
+			if _, newer := read(l.path(e.Dir)); !newer {
+				entries = append(entries, e)
+			}
 		}
 	}
 	slices.SortFunc(entries, func(a, b Entry) int {

@@ -27,6 +27,9 @@ func (l List) Overtaken(dir, id string) string {
 	if about, by, _ := strings.Cut(string(note), "\n"); about == id {
 		return by
 	}
+	if usual, ok := l.usual(); ok {
+		return usual.Overtaken(dir, id)
+	}
 	return ""
 }
 

@@ -42,6 +42,13 @@ func (h *holder) enlist(job journal.Job) error {
 		h.warnOfList(err)
 		return err
 	}
+	if usual := h.List.StandsInFor(); usual != "" && !h.listing.listed {
+		what := "the job is listed"
+		if h.List.Keeps(dir) {
+			what = "the journal is kept"
+		}
+		h.Out.Warn("cannot write to %s, so %s in the temporary folder %s, which the system may clear; set XDG_STATE_HOME to choose another", usual, what, h.List.Root())
+	}
 	h.listing.listed = true
 	// If this fails, a power cut may lose the entry, and --journal still finds the job.
 	h.listing.sync = time.AfterFunc(syncListAfter, func() { _ = h.List.Sync(dir) })
