@@ -79,6 +79,11 @@ func (s *Session) copyPass() error {
 		if err := s.resize(s.job.Disks[dst].Offset + s.job.Length); err != nil {
 			return err
 		}
+		if warning := s.emptied(); warning != nil {
+			if err := s.loop.Append(warning...); err != nil {
+				return err
+			}
+		}
 	}
 	copied := s.steer(func(c *journal.Course) { c.EndPass(s.config.Now()) })
 	return s.loop.Append(copied, s.note("complete", "completed pass %d in %s", s.job.Pass, s.config.Now().Sub(began).Round(time.Millisecond)))

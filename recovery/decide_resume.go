@@ -97,6 +97,7 @@ func (d *Decision) revisit(state *journal.State) error {
 	to := &d.Job.Disks[dst]
 	d.Uses[dst] = len(to.Words) > 0 && filepath.IsAbs(to.Words[0]) && to.Size >= 0
 	d.Uses[src] = d.Intent.Stamps[src] != journal.Stamp{} && !r.AllowChanges && d.Job.Disks[src].Name == state.Job.Disks[src].Name
+	d.Uses[src] = d.Uses[src] || r.Unsure && r.Verb == Run && !state.Job.Piped
 	d.steps = []step{recall}
 	return nil
 }

@@ -66,6 +66,13 @@ func (s *Session) recall() error {
 		return nil
 	}
 	// A source that is gone takes nothing from its copy.
+	if s.decision.request.Unsure {
+		err := s.run(scheduler.Plan{Sides: [2]scheduler.Scrutiny{src: scheduler.ByWitnesses}, ConnectWithin: connectWithin})
+		if errors.Is(err, scheduler.ErrDiffers) {
+			return err
+		}
+		return nil
+	}
 	err := s.run(scheduler.Plan{Sides: [2]scheduler.Scrutiny{src: scheduler.AnyDisk}})
 	if err == nil && s.sourceStamp() != s.store.State().Course.Stamps[src] {
 		return scheduler.Classify(ErrOutdated, differs("the job was complete, but its source file has changed since"))

@@ -46,6 +46,9 @@ type Request struct {
 	Overtaken string
 	// Vouched is the user's word that the destination is still the job's.
 	Vouched bool
+	// Unsure says that the source which is given may be another disk under the job's
+	// name for it, since that name has secrets left out.
+	Unsure bool
 
 	unserved bool // copy the rest of a served job, without clients
 }

@@ -54,8 +54,9 @@ type Session struct {
 	decision  Decision
 	report    Report
 	connected bool
-	fresh     bool // Start made the job, and has checked both disks
-	blank     bool // this session made or emptied the destination file
+	fresh     bool  // Start made the job, and has checked both disks
+	blank     bool  // this session made or emptied the destination file
+	replaces  int64 // the size of the file that Start found as destination
 }
 
 // NewSession returns a session that has no job yet.

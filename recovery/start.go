@@ -219,8 +219,24 @@ func (s *Session) vetForWriting(withSource bool) error {
 
 func (s *Session) warnings(h headers) []journal.Event {
 	events := s.imageWarnings(h)
+	if !s.job.Ranged && s.loop.Info(dst).Medium == transport.File {
+		s.replaces = s.loop.Info(dst).Size
+	}
+	events = append(events, s.emptied()...)
 	if s.job.Piped {
 		events = append(events, s.note("warning", "a copy through a pipe cannot be resumed"))
 	}
 	return events
+}
+
+// emptied warns if a source of no bytes takes the place of a file that had some.
+func (s *Session) emptied() []journal.Event {
+	if s.job.Length > 0 || s.replaces == 0 {
+		return nil
+	}
+	hint := ""
+	if s.loop.Info(src).Medium == transport.Export {
+		hint = "; some servers offer an empty export when its name is wrong or missing"
+	}
+	return []journal.Event{s.note("warning", "the source is empty, so the destination file loses the %d bytes that it had%s", s.replaces, hint)}
 }

@@ -46,10 +46,11 @@ func (m *machine) workAround(side *side, r *table.Request) bool {
 		r.Refusals = 0
 		m.table.Push(r)
 	case r.Kind == transport.Clone && !permanent(r.Errno):
-		// The ordinary path also tells which side fails, and where.
-		if m.policy.clones && m.tuning.Offload == OffloadAlways {
-			m.turn.Note("warning", "", fmt.Sprintf("the filesystem cannot copy between these files (%v), so nbdcpy moves the data itself", r.Errno))
+		if m.tuning.Offload == OffloadAlways {
+			m.turn.Halt(turn.Unfinished(Classify(errors.ErrUnsupported, fmt.Errorf(
+				"the filesystem cannot copy between these files (%w), and --offload is always; with --offload auto nbdcpy moves the data itself", r.Errno))))
 		}
+		// The ordinary path also tells which side fails, and where.
 		m.policy.clones = false
 		m.table.Withdraw(r, table.Restart)
 	case r.Kind == transport.Zero && slices.Contains(unsupported, r.Errno):

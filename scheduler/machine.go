@@ -51,6 +51,7 @@ type work struct {
 	setUpOps      int    // of plan.Chores, that are done
 	writes        uint64 // that have succeeded
 	sawZeroes     bool   // in data that was read
+	sawHead       bool   // the source's first block has been read
 	streamEnded   bool   // the source is a stream, and has ended
 	sourceChanged bool   // the source is a file, and that has been reported
 	unreadable    error  // the last reason why a block was set aside
@@ -127,6 +128,7 @@ func (m *machine) begin(now time.Time, plan Plan, state *journal.State, nextSum 
 		Hold: plan.Hold, LateFor: m.tuning.Timeout, InheritedFor: min(m.tuning.Timeout, LateWriteGrace),
 		Followers: []ledger.Follower{&m.src.extents, &m.dst.extents},
 	})
+	m.gauges.plannedBytes, m.gauges.earlierBytes = m.ledger.LeftBytes, max(state.Summary.ReadBytes, state.Summary.WrittenBytes)
 	m.clients.Config = clients.Config{
 		Turn: &m.turn, Ledger: m.ledger, Table: &m.table, Destination: &m.dst.Link, SourceMap: m.src.lookup, QueueBytes: m.tuning.WriteQueueBytes,
 	}

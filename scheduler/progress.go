@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"nbdcpy/journal"
+	"nbdcpy/transport"
 )
 
 // Progress is a moment in the life of a plan.
@@ -13,6 +14,9 @@ type Progress struct {
 	// DoneBytes of TotalBytes are confirmed, as far as the journal has synced,
 	// or for Verify and Compare checked. TotalBytes is 0 until a stream ends.
 	DoneBytes, TotalBytes int64
+	// Worked is the share of the work that is done, from 0 to 1. Holes that cost
+	// nothing hardly count. It is an estimate, but never falls within a plan.
+	Worked float64
 	// Summary has the totals of the pass, ahead of the journal's copy.
 	Summary journal.Summary
 	Sides   [2]SideProgress
@@ -50,6 +54,10 @@ type gauges struct {
 	movedBytes     int64    // payload, since sampled
 	rate           float64  // bytes a second, smoothed
 	leftBytes      [2]int64 // as each side last saw them
+
+	// What the plan found left to do, what the pass had moved by then, and Progress.Worked.
+	plannedBytes, earlierBytes int64
+	worked                     float64
 
 	// What held the last turn back, and for how long each has lately done so.
 	throttled, awaitingJournal bool
@@ -118,8 +126,10 @@ func (m *machine) progress() Progress {
 		p.TotalBytes, lead = l.State.ConfirmedBytes(), m.dst
 		p.DoneBytes = p.TotalBytes - l.LeftBytes
 	}
+	g.worked = max(g.worked, m.worked(lead))
+	p.Worked = g.worked
 	const century = 100 * 365 * 24 * 3600
-	if seconds := lead.extents.DataIn(l.LeftBytes) / g.rate; g.rate >= 1 && seconds < century && !m.job.Unbounded && !m.plan.Lazy && m.allReady() {
+	if seconds := m.workLeft(lead) / g.rate; g.rate >= 1 && seconds < century && !m.job.Unbounded && !m.plan.Lazy && m.allReady() {
 		p.Remaining = time.Duration(seconds * float64(time.Second))
 	}
 	if longest := slices.Max(g.heldBy[:]); longest > 0 {
@@ -138,6 +148,50 @@ func (m *machine) progress() Progress {
 		}
 	}
 	return p
+}
+
+// freeHole is the weight of a hole that need not be written, beside data. It is
+// above 0 so that a disk without data makes progress too.
+const freeHole = 1.0 / (1 << 20)
+
+// weigh turns bytes, of which so many are data, into work.
+func (m *machine) weigh(bytes int64, data float64) float64 {
+	if m.policy.writes && (m.dst.Info.Medium == transport.Stream || !m.dst.CanZero() && (m.tuning.Allocated || !m.plan.Blank)) {
+		return float64(bytes)
+	}
+	data = min(max(data, 0), float64(bytes))
+	return data + (float64(bytes)-data)*freeHole
+}
+
+func (m *machine) workLeft(lead *side) float64 {
+	return m.weigh(m.ledger.LeftBytes, lead.extents.DataIn(m.ledger.LeftBytes))
+}
+
+// worked estimates the share of the work that is done, with that of earlier processes.
+func (m *machine) worked(lead *side) float64 {
+	g, e := &m.gauges, &lead.extents
+	density, seen := e.Density()
+	if !m.policy.writes && !m.policy.checks || m.job.Unbounded || !m.allReady() || lead.mapped() && !seen && !m.plan.Lazy {
+		return 0
+	}
+	bytes := g.plannedBytes - m.ledger.LeftBytes
+	done := m.weigh(bytes, float64(bytes-e.HolesPassed()))
+	switch {
+	case m.policy.copies:
+		done += m.weigh(m.job.Length-g.plannedBytes, float64(g.earlierBytes))
+	case m.policy.checks:
+		before := m.ledger.State.ConfirmedBytes() - g.plannedBytes
+		done += m.weigh(before, float64(before)*density)
+	}
+	if done <= 0 {
+		return 0
+	}
+	share := done / (done + m.workLeft(lead))
+	// All the data may lie where nobody has looked yet.
+	if lead.mapped() && !m.plan.Lazy {
+		share = min(share, 1-float64(e.UnknownIn(m.ledger.LeftBytes))/float64(g.plannedBytes+1))
+	}
+	return share
 }
 
 // latestTrouble returns the side that had it, or nil.

@@ -84,6 +84,7 @@ func (m *machine) filled(s *table.Slot) {
 		m.partlyRead(s)
 	default:
 		m.src.salvage.Read(s.Blocks.Start)
+		m.checkSectors(s)
 		s.Sum = block.Sum(s.At(s.Bytes))
 		if m.policy.writes {
 			s.Witness, s.Holey = s.FindWitness(s.Bytes, s.Sum), s.Data != block.All || block.HasZeroPage(s.At(s.Bytes))

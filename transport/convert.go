@@ -18,6 +18,6 @@ func publicInfo(i *driver.Info) *Info {
 		MinBlock: i.MinBlock, PreferredBlock: i.PreferredBlock, MaxRequest: i.MaxRequest, MaxSpan: i.MaxSpan,
 		MaxZero: i.MaxZero, LocalWrite: i.LocalWrite, ReadOnly: i.ReadOnly, CanFlush: i.CanFlush, CanFUA: i.CanFUA,
 		CanZero: i.CanZero, CanExtents: i.CanExtents, CanOffload: i.CanOffload, CanSum: i.CanSum, LeastRequest: i.LeastRequest,
-		Engine: i.Engine, Connections: i.Connections, MaxConnections: i.MaxConnections, RoundTrip: i.RoundTrip,
+		Engine: i.Engine, Connections: i.Connections, MaxConnections: i.MaxConnections, RoundTrip: i.RoundTrip, SectorSize: i.SectorSize,
 	}
 }

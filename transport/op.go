@@ -201,6 +201,8 @@ type Info struct {
 	// LeastRequest is the Read or Write below which the side does worse, since it
 	// compresses each alone. It is 0 for all but far ends.
 	LeastRequest int64
+	// SectorSize is a Device's logical one, in which partition tables count. It is 0 for all else.
+	SectorSize int64
 
 	ReadOnly   bool
 	CanFlush   bool // true also for Stream and Null, where a flush has nothing to do

@@ -80,9 +80,13 @@ func execute(args []string) error {
 		parsed, err = parser.Parse(line.Words())
 	}
 	if err != nil {
-		return usageError(line, err)
+		return usageError(line, options.WithoutSecrets(err, args))
 	}
-	return parsed.Run(joblist.Default())
+	// Finding the list may make a folder, so it is left to the verbs that have one.
+	if err := parsed.BindToProvider(func() (joblist.List, error) { return joblist.Default(), nil }); err != nil {
+		return err
+	}
+	return parsed.Run()
 }
 
 // usageError reports a command line that was not understood, also as a JSON line

@@ -82,7 +82,9 @@ func TestOffloadFollowsItsFlagAndFallsBack(t *testing.T) {
 
 	// Two filesystems that can clone cannot do so between them.
 	_, elsewhere, _ := onXFS(b, b.Blank(0))
-	b.CopyAndCompare(src, elsewhere, src, elsewhere)
+	b.Run(testbed.Unfinished, "run", "--offload=always", src, elsewhere).Says("cannot copy between", "To go on: .*--offload auto")
+	b.Run(testbed.OK, "resume", "--offload=auto")
+	b.Same(src, elsewhere)
 	b.Must(os.Remove(src))
 	b.Run(testbed.OK, "verify")
 

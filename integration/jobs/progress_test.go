@@ -53,3 +53,27 @@ func TestALogGetsPlainLinesAndASummary(t *testing.T) {
 		t.Errorf("-q printed %q", said)
 	}
 }
+
+func TestProgressFollowsTheDataOfASparseDisk(t *testing.T) {
+	t.Parallel()
+	for name, at := range map[string]int64{"data first": 0, "data last": 64 * GiB} {
+		testbed.Case(t, name, func(b *testbed.Bed) {
+			src := b.Blank(64*GiB + 8*MiB)
+			b.Poke(src, at, b.Noise(8*MiB))
+			link := b.Link(b.Source(src), testbed.Shape{})
+			link.HoldAfter(testbed.ToClient, 9*MiB/2)
+			p := b.Start("run", "-q", "--progress=1", "--synchronous", "--checkpoint=20ms", link.URI, b.Path(".img"))
+			p.Until("half of the work", func() bool { return strings.Contains(p.Stdout(), "50/100") })
+			if work := b.Live().WorkPercent; work < 50 || work > 51 {
+				b.Errorf("work_percent is %v with half of the data copied", work)
+			}
+			b.Run(testbed.OK, "stop")
+			p.Expect(testbed.Unfinished)
+
+			link = b.Link(b.Source(src), testbed.Shape{})
+			link.HoldAfter(testbed.ToClient, 5*MiB/2)
+			p = b.Start("resume", "-q", "--progress=1", "--source", link.URI)
+			p.Until("the work of both processes", func() bool { return regexp.MustCompile(`7\d/100`).MatchString(p.Stdout()) })
+		})
+	}
+}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"strconv"
 	"strings"
 
 	"github.com/alecthomas/kong"
@@ -49,4 +50,16 @@ func RawStrings() kong.Option {
 		target.SetString(token.String())
 		return err
 	}))
+}
+
+// WithoutSecrets masks the secrets of the arguments that an error about a command line repeats.
+func WithoutSecrets(err error, args []string) error {
+	message := strings.ReplaceAll(err.Error(), argv.Joint, " ")
+	for _, arg := range args {
+		if e, _ := transport.ParseEndpoint([]string{"[", arg, "]"}); e.HasSecret() {
+			masked := strings.TrimSuffix(strings.TrimPrefix(e.String(), "[ "), " ]")
+			message = strings.NewReplacer(strconv.Quote(arg), masked, arg, masked).Replace(message)
+		}
+	}
+	return errors.New(message)
 }

@@ -40,7 +40,7 @@ type Tuning struct {
 	Requests    limit       `remember:"" short:"R" placeholder:"N" default:"auto" env:"NBDCPY_REQUESTS" help:"Requests in flight on each connection (default ${default})."`
 	RequestSize requestSize `remember:"" placeholder:"SIZE" default:"1M" env:"NBDCPY_REQUEST_SIZE" help:"The longest request, a power of two (default ${default})."`
 	QueueSize   Size        `remember:"" placeholder:"SIZE" default:"256M" env:"NBDCPY_QUEUE_SIZE" help:"The most memory for data in flight (default ${default})."`
-	Rate        Rate        `remember:"" placeholder:"RATE" default:"0" env:"NBDCPY_RATE" help:"Cap the payload, in bytes a second; 0 is no cap."`
+	Rate        Rate        `remember:"" placeholder:"RATE" default:"0" env:"NBDCPY_RATE" help:"Cap the payload, in bytes (not bits) a second; 0 is no cap."`
 	Timeout     period      `remember:"" placeholder:"TIME" default:"30s" env:"NBDCPY_TIMEOUT" help:"The longest wait for a server that owes a reply and shows no sign of life (default ${default})."`
 	GiveUpAfter patience    `remember:"" placeholder:"TIME" default:"never" env:"NBDCPY_GIVE_UP_AFTER" help:"Exit 75 after this long without progress (default ${default})."`
 	Retries     count       `remember:"" placeholder:"N" default:"5" env:"NBDCPY_RETRIES" help:"Retries of a request that a server answers with an error (default ${default})."`

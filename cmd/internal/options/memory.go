@@ -16,13 +16,17 @@ type Memory struct{ parsed *kong.Context }
 // NewMemory returns the memory of a command line.
 func NewMemory(parsed *kong.Context) Memory { return Memory{parsed} }
 
+// Typed reports whether the command line set a flag.
+func (m Memory) Typed(name string) bool {
+	return slices.ContainsFunc(m.parsed.Path, func(p *kong.Path) bool { return p.Flag != nil && p.Flag.Name == name })
+}
+
 // Given reports whether the command line or the environment set a flag.
 func (m Memory) Given(name string) bool {
-	onLine := func(p *kong.Path) bool { return p.Flag != nil && p.Flag.Name == name }
 	inEnvironment := func(f *kong.Flag) bool {
 		return f.Name == name && slices.ContainsFunc(f.Envs, func(env string) bool { return os.Getenv(env) != "" })
 	}
-	return slices.ContainsFunc(m.parsed.Path, onLine) || slices.ContainsFunc(m.parsed.Flags(), inEnvironment)
+	return m.Typed(name) || slices.ContainsFunc(m.parsed.Flags(), inEnvironment)
 }
 
 // Merge sets each flag that was not given to its remembered value, and returns

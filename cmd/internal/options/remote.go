@@ -3,7 +3,6 @@ package options
 import (
 	"errors"
 	"fmt"
-	"regexp"
 	"strconv"
 	"strings"
 
@@ -60,8 +59,6 @@ type command struct{ words []string }
 // withheldCommand is what a job remembers of a command that has a password.
 const withheldCommand = "(withheld)"
 
-var sshpassPattern = regexp.MustCompile(`sshpass'? (.* )?'?-p|SSHPASS=`)
-
 func (c *command) Decode(ctx *kong.DecodeContext) error {
 	return decode(ctx, &c.words, func(line string) ([]string, error) {
 		words, err := text.Split(line)
@@ -77,7 +74,7 @@ func (c *command) Decode(ctx *kong.DecodeContext) error {
 
 func (c command) String() string {
 	line := text.Quote(c.words...)
-	if e, _ := transport.ParseEndpoint(append(append([]string{"["}, c.words...), "]")); e.HasSecret() || sshpassPattern.MatchString(line) {
+	if e, _ := transport.ParseEndpoint(append(append([]string{"["}, c.words...), "]")); e.HasSecret() {
 		return withheldCommand
 	}
 	return line

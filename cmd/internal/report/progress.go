@@ -11,6 +11,7 @@ import (
 	"nbdcpy/cmd/internal/status"
 	"nbdcpy/cmd/internal/text"
 	"nbdcpy/cmd/internal/units"
+	"nbdcpy/scheduler"
 )
 
 const (
@@ -29,7 +30,8 @@ type progress struct {
 	ticks  <-chan time.Time
 
 	barShown bool
-	percent  int // the last one written to Config.Percentages
+	percent  int  // the last one written to Config.Percentages
+	twoParts bool // a copy has been seen that is to be verified
 	lineGap  time.Duration
 	nextLine time.Time
 	nextJSON time.Time
@@ -56,8 +58,27 @@ func (r *Reporter) Follow(look func() status.Status) {
 		}
 		s := look()
 		emit(r, statusLine{"start", now, s})
-		r.percentage(min(int(s.WorkPercent()), 99))
+		if s.Checking() { // this may be the check of the destination that came before the work
+			r.percentage(0)
+		} else {
+			r.percentage(p.overall(&s))
+		}
 	}
+}
+
+// overall is the share of the whole command that is done. A copy and the verification
+// that follows it have half each. 100 is kept for success.
+func (p *progress) overall(s *status.Status) int {
+	percent := s.WorkPercent()
+	if p.twoParts && s.Checking() {
+		percent = 50 + percent/2
+	} else if s.Pending == "verify" && !s.Checking() {
+		p.twoParts = p.twoParts || s.Live.Activity == scheduler.Copy.String()
+		if percent /= 2; !p.twoParts {
+			percent = 0
+		}
+	}
+	return min(int(percent), 99)
 }
 
 func (r *Reporter) unfollow() {
@@ -75,8 +96,7 @@ func (r *Reporter) tick(now time.Time) {
 		return
 	}
 	s := p.look()
-	// 100 is kept for success, which a verification may yet deny.
-	r.percentage(min(int(s.WorkPercent()), 99))
+	r.percentage(p.overall(&s))
 	if r.detached {
 		return
 	}
@@ -140,7 +160,7 @@ func bar(s *status.Status, screen text.Screen) string {
 	speed := text.Escape(s.Speed(time.Now()))
 	words := s.Headline() + ", " + speed
 	// The bar's width must not follow the words', or it would jitter.
-	columns := min(room-len("[] 99.9% of 1000 MiB confirmed, 1000 MiB/s, ETA 59m59s"), maxBarColumns)
+	columns := min(room-len("[] 99.9% of 1000 MiB verified, 1000 MiB/s, ETA 59m59s"), maxBarColumns)
 	if s.Streaming || columns < minBarColumns || s.Waiting(time.Now()) != "" {
 		if len(words) > room && !s.Streaming {
 			words = fmt.Sprintf("%.1f%%, %s", s.WorkPercent(), speed)

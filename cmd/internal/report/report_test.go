@@ -20,7 +20,7 @@ import (
 func nearlyDone() status.Status {
 	return status.Status{
 		State: status.Running, SizeBytes: 1000 << 20, ConfirmedBytes: 1000<<20 - 1, Percent: 99.9,
-		BytesPerSecond: 1000 << 20, ETASeconds: new(int64(3599)), Live: &status.Live{},
+		BytesPerSecond: 1000 << 20, ETASeconds: new(int64(3599)), Live: &status.Live{WorkPercent: 99.9},
 	}
 }
 

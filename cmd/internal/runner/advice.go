@@ -46,6 +46,9 @@ func (h *holder) explain(state *journal.State, err error) error {
 			"If the destination is the right disk, this lists what has changed on it: "+text.Command("verify", "--journal", h.folder.Dir()))
 	}
 	advice.Next = h.nextCommand(state)
+	if advice.Next != "" && h.Flags.Offload == "always" && errors.Is(err, errors.ErrUnsupported) {
+		advice.Next += " --offload auto"
+	}
 	return advice
 }
 

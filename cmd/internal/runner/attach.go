@@ -96,6 +96,7 @@ func (h *holder) attach(moves options.Moves) (err error) {
 		}
 	}
 	request.Disks, request.Vouched, request.Overtaken = h.given, h.vouched, h.List.Overtaken(h.folder.Dir(), h.job.ID)
+	request.Unsure = hidesWhich(h.given[transport.Source].Words)
 	// Where commands run depends on which of them stay.
 	if h.decision, err = recovery.Decide(h.found, request); err == nil && h.movesDir(&h.decision.Job, given) {
 		request.Dir, _ = os.Getwd() // as for a new job

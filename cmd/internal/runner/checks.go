@@ -53,7 +53,10 @@ func (h *holder) checkWork() error {
 			return exit.Refuse("--%s is for a job that was started by serve", flag)
 		}
 	}
-	return h.checkRemote()
+	if err := h.checkRemote(); err != nil {
+		return err
+	}
+	return h.checkNeedless()
 }
 
 // refuseOverlap refuses a job that would write over what it has yet to read.

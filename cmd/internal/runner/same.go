@@ -47,13 +47,23 @@ func resolved(path string) string {
 	return path
 }
 
+// sameWords reports whether a disk is given as a journal has it.
+func sameWords(had, given []string) bool {
+	return slices.Equal(had, given) || slices.Equal(status.Remasked(had), given) || address(had) != "" && address(had) == address(given)
+}
+
+// hidesWhich reports whether the stars in a disk's words may stand for what chooses the disk.
+func hidesWhich(words []string) bool {
+	return status.Withheld(words) && (strings.Contains(words[1], "?") || strings.Contains(words[1], " key="))
+}
+
 // difference names what a job has otherwise than spec asks for, or returns "".
 func difference(job *journal.Job, spec *recovery.Spec) string {
 	asked := &spec.Job
 	for side, name := range []string{"source", "destination"} {
 		had, hadFormat := status.CutFormat(job.Disks[side].Words)
 		given, format := status.CutFormat(asked.Disks[side].Words)
-		if !slices.Equal(had, given) && (address(had) == "" || address(had) != address(given)) {
+		if !sameWords(had, given) {
 			return name
 		}
 		if format != hadFormat {
@@ -129,7 +139,7 @@ func sameDestination(a, b *journal.Job) bool {
 	theirs, _ := status.CutFormat(b.Disks[1].Words)
 	switch {
 	case len(ours) > 1 && len(theirs) > 1:
-		return slices.Equal(ours, theirs) && (a.Dir == b.Dir || !namesLocalFile(ours, a.Dir, b.Dir))
+		return (sameWords(theirs, ours) || sameWords(ours, theirs)) && (a.Dir == b.Dir || !namesLocalFile(ours, a.Dir, b.Dir))
 	case len(ours) == 0 || len(theirs) == 0 || nbd.IsURI(ours[0]) != nbd.IsURI(theirs[0]):
 		return false
 	}

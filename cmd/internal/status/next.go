@@ -25,6 +25,32 @@ func DiskWords(e transport.Endpoint) []string {
 	return e.Words()
 }
 
+// Remasked returns a journal's words as DiskWords gives them now. An earlier version
+// may have kept what now counts as a secret.
+func Remasked(words []string) []string {
+	var (
+		e   transport.Endpoint
+		err error
+	)
+	if !Withheld(words) {
+		if e, err = transport.ParseEndpoint(words); err == nil && e.HasSecret() {
+			return DiskWords(e)
+		}
+		return words
+	}
+	flag := MoveFlag(transport.Source, words)
+	command, err := text.Split(flag[len(flag)-1])
+	if err == nil && len(flag) > 2 {
+		e, err = transport.ParseEndpointOn(flag[1], command)
+	} else if err == nil {
+		e, err = transport.ParseEndpoint(command)
+	}
+	if err != nil {
+		return words
+	}
+	return []string{withheld, e.String()}
+}
+
 // Withheld reports whether a disk's words lack a secret.
 func Withheld(words []string) bool { return len(words) >= 2 && words[0] == withheld }
 

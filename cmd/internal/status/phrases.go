@@ -33,8 +33,8 @@ func (s *Status) Share() string {
 
 // WorkPercent is how far the present activity has come.
 func (s *Status) WorkPercent() float64 {
-	if s.Checking() {
-		return Percent(s.Live.DoneBytes, s.Live.TotalBytes, false)
+	if s.Live != nil {
+		return s.Live.WorkPercent
 	}
 	return s.Percent
 }
@@ -46,6 +46,8 @@ func (s *Status) Headline() string {
 		return fmt.Sprintf("%.1f%% of %s %s", s.WorkPercent(), units.Bytes(s.Live.TotalBytes), activities[s.Live.Activity])
 	case s.Streaming:
 		return units.Bytes(s.ConfirmedBytes) + " confirmed"
+	case s.Live != nil:
+		return fmt.Sprintf("%.1f%% of %s copied", s.WorkPercent(), units.Bytes(s.SizeBytes))
 	}
 	return fmt.Sprintf("%.1f%% of %s confirmed", s.Percent, units.Bytes(s.SizeBytes))
 }

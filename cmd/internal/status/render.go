@@ -3,6 +3,7 @@ package status
 import (
 	"cmp"
 	"fmt"
+	"math"
 	"strings"
 	"time"
 
@@ -72,6 +73,8 @@ func (s *Status) Render(screen text.Screen, now time.Time) string {
 	p.row("Pending", when(s.Live == nil, pendings[s.Pending]))
 	if s.Checking() {
 		p.row("Checking", s.Headline())
+	} else if s.Live != nil && math.Abs(s.WorkPercent()-s.Percent) >= 1 {
+		p.row("Work", fmt.Sprintf("%.1f%% done", s.WorkPercent()))
 	}
 	if live := s.Live; live != nil {
 		p.row("Speed", join(s.Speed(now), when(live.RateCap > 0, "capped at "+units.Bytes(live.RateCap)+"/s")))

@@ -87,6 +87,7 @@ type Live struct {
 	Activity     string  `json:"activity"`
 	DoneBytes    int64   `json:"done_bytes"`
 	TotalBytes   int64   `json:"total_bytes"`
+	WorkPercent  float64 `json:"work_percent"`
 	Bottleneck   string  `json:"bottleneck"`
 	RateCap      int64   `json:"rate_cap"`
 	WindowBytes  int64   `json:"window_bytes"`
@@ -192,6 +193,7 @@ func (s *Snapshot) running(process *Process) {
 		Flushes: p.Flushes, FlushSeconds: p.FlushLatency.Seconds(), LastError: p.LastError,
 		Listen: process.Listen, Clients: process.Clients, QueuedBytes: p.QueuedBytes,
 	}
+	s.Live.WorkPercent = Percent(int64(1000*p.Worked), 1000, s.Percent == 100 && !s.Checking())
 	s.BytesPerSecond, s.history = p.BytesPerSecond, process.History
 	s.State, s.Next = Running, text.Command("status", "--wait", "--journal", s.Journal)
 	if process.Listen != "" {

@@ -40,9 +40,10 @@ type Live struct {
 	PID         int
 	Clients     int
 	Bottleneck  string
-	DoneBytes   int64 `json:"done_bytes"`
-	RateCap     int64 `json:"rate_cap"`
-	QueuedBytes int64 `json:"queued_bytes"`
+	DoneBytes   int64   `json:"done_bytes"`
+	WorkPercent float64 `json:"work_percent"`
+	RateCap     int64   `json:"rate_cap"`
+	QueuedBytes int64   `json:"queued_bytes"`
 }
 
 // Live returns zeroes if the job is not running.

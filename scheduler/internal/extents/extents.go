@@ -23,6 +23,8 @@ type Map struct {
 	// In 64ths of a block: all that is known now, its data, and the same for all
 	// that was ever learnt.
 	known, data, everKnown, everData int64
+	// passed are the holes in the blocks that were forgotten, in the same unit.
+	passed int64
 }
 
 type knowledge struct {
@@ -97,7 +99,7 @@ func (m *Map) AskNow(n, maxBytes int64) journal.Span {
 	if m.blocks.Len() > 4*maxKnownRuns {
 		for blocks, k := range m.blocks.Within(journal.Span{End: math.MaxInt64}) {
 			if k.known {
-				m.Forget(blocks)
+				m.drop(blocks)
 				m.unasked.Set(blocks, true)
 			}
 		}
@@ -211,15 +213,21 @@ func (m *Map) Need(span journal.Span) {
 }
 
 // Forget drops blocks that the plan is done with.
-func (m *Map) Forget(span journal.Span) {
+func (m *Map) Forget(span journal.Span) { m.passed += m.drop(span) }
+
+// HolesPassed is the bytes of holes in the blocks that the plan is done with.
+func (m *Map) HolesPassed() int64 { return m.passed * (m.job.BlockSize / block.MaskBits) }
+
+func (m *Map) drop(span journal.Span) (holes int64) {
 	for blocks, k := range m.blocks.Within(span) {
 		if k.known {
 			all, filled := weigh(blocks, k.data)
-			m.known, m.data = m.known-all, m.data-filled
+			m.known, m.data, holes = m.known-all, m.data-filled, holes+all-filled
 		}
 	}
 	m.blocks.Clear(span)
 	m.unasked.Clear(span)
+	return holes
 }
 
 // Reset drops all that is known, and will ask for these blocks.
@@ -240,5 +248,10 @@ func (m *Map) Density() (share float64, seen bool) {
 func (m *Map) DataIn(leftBytes int64) float64 {
 	grain := float64(m.job.BlockSize / block.MaskBits)
 	density, _ := m.Density()
-	return float64(m.data)*grain + max(float64(leftBytes)-float64(m.known)*grain, 0)*density
+	return float64(m.data)*grain + float64(m.UnknownIn(leftBytes))*density
+}
+
+// UnknownIn returns how many of the bytes that are left are not mapped.
+func (m *Map) UnknownIn(leftBytes int64) int64 {
+	return max(leftBytes-m.known*(m.job.BlockSize/block.MaskBits), 0)
 }

@@ -98,8 +98,8 @@ type Info struct {
 	Stamp   Stamp
 	Writer  string
 
-	MinBlock, PreferredBlock, MaxRequest, MaxSpan, MaxZero, LocalWrite, LeastRequest int64
-	ReadOnly, CanFlush, CanFUA, CanZero, CanExtents, CanOffload, CanSum              bool
+	MinBlock, PreferredBlock, MaxRequest, MaxSpan, MaxZero, LocalWrite, LeastRequest, SectorSize int64
+	ReadOnly, CanFlush, CanFUA, CanZero, CanExtents, CanOffload, CanSum                          bool
 
 	Engine         string
 	Connections    int

@@ -123,6 +123,8 @@ func (f *file) inspect() (driver.Info, error) {
 	if f.device {
 		locked, _ := unix.IoctlGetUint32(f.fds.control, unix.BLKROGET)
 		info.Medium, info.ReadOnly = driver.Device, info.ReadOnly || locked != 0
+		sector, _ := unix.IoctlGetUint32(f.fds.control, unix.BLKSSZGET)
+		info.SectorSize = int64(sector)
 	} else {
 		info.CanOffload = offloads(f.fds.control)
 	}

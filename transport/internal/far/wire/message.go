@@ -156,13 +156,14 @@ type Disk struct {
 
 	MinBlock, PreferredBlock, MaxRequest, MaxSpan, MaxZero int64
 	ReadOnly, CanFlush, CanFUA, CanZero, CanExtents        bool
+	SectorSize                                             int64 `json:",omitempty"`
 }
 
 // EncodeInfo returns the answer to Open.
 func EncodeInfo(i *driver.Info) Bytes {
 	return Encode(Disk{
 		i.Medium, i.Size, i.ID, i.Writer, i.Missing, i.Stamp, i.MinBlock, i.PreferredBlock, min(i.MaxRequest, MaxPayload), i.MaxSpan, i.MaxZero,
-		i.ReadOnly, i.CanFlush, i.CanFUA, i.CanZero, i.CanExtents,
+		i.ReadOnly, i.CanFlush, i.CanFUA, i.CanZero, i.CanExtents, i.SectorSize,
 	})
 }
 
@@ -182,7 +183,7 @@ func DecodeInfo(f *Frame) (driver.Info, error) {
 	return driver.Info{
 		Medium: d.Medium, Size: d.Size, ID: Text(d.ID), Writer: Text(d.Writer), Missing: d.Missing, Stamp: d.Stamp,
 		MinBlock: d.MinBlock, PreferredBlock: d.PreferredBlock, MaxRequest: d.MaxRequest, MaxSpan: d.MaxSpan, MaxZero: d.MaxZero,
-		ReadOnly: d.ReadOnly, CanFlush: d.CanFlush, CanFUA: d.CanFUA, CanZero: d.CanZero, CanExtents: d.CanExtents,
+		ReadOnly: d.ReadOnly, CanFlush: d.CanFlush, CanFUA: d.CanFUA, CanZero: d.CanZero, CanExtents: d.CanExtents, SectorSize: d.SectorSize,
 	}, nil
 }
 
