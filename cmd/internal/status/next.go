@@ -38,6 +38,9 @@ func Remasked(words []string) []string {
 		}
 		return words
 	}
+	if len(words) != 2 || !strings.HasPrefix(words[1], "[ ") {
+		return words // no earlier version wrote this form
+	}
 	flag := MoveFlag(transport.Source, words)
 	command, err := text.Split(flag[len(flag)-1])
 	if err == nil && len(flag) > 2 {

@@ -19,15 +19,22 @@ func TestOutputShowsNoPartOfASecret(t *testing.T) {
 	const phrase = "correct horse battery"
 	padding := strings.Repeat("-", outputTailBytes-len("ct horse battery"))
 	for said, want := range map[string]string{
-		"bad " + phrase + "!":            "bad ***!",
-		"HTTP 416 for part 1":            "HTTP 416 for part ***",
-		"moved to https://cdn/d?s=x now": "moved to https://cdn/d?s=*** now",
-		phrase + padding:                 "...***" + padding,
+		"bad " + phrase + "!":                "bad ***!",
+		"port 4100 of 127.0.0.1 refuses 100": "port 4100 of 127.0.0.1 refuses ***",
+		"moved to https://cdn/d?s=x now":     "moved to https://cdn/d?s=*** now",
+		phrase + padding:                     "...***" + padding,
 	} {
-		output := tail{secrets: []string{"horse", "1", phrase}}
+		output := tail{secrets: []string{"horse", "1", "100", phrase}}
 		_, _ = output.Write([]byte(said))
 		if got := output.String(); got != want {
 			t.Errorf("got %.40q, want %.40q", got, want)
 		}
+	}
+}
+
+func TestAURLNeedsNoCommandAroundItToBeMasked(t *testing.T) {
+	url := []string{"https://token@host/d?grant=x"}
+	if got := Display(url); got != "https://***@host/d?grant=***" || !HasSecret(url) {
+		t.Errorf("it is shown as %s", got)
 	}
 }

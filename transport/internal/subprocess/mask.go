@@ -12,9 +12,10 @@ import (
 
 const (
 	secretMask = "***"
-	// A secret shorter than this is masked in a server's output only where it stands
-	// alone: "?part=1" must not take a digit out of "HTTP 416".
+	// In a server's output, a short secret is masked only where it stands alone, and a
+	// tiny one only in its URL: "?part=1" must leave "HTTP 416" and "127.0.0.1" readable.
 	shortSecretBytes = 5
+	tinySecretBytes  = 3
 )
 
 // Display returns a command as one line, escaped and with its secrets masked.
@@ -78,6 +79,9 @@ func maskRepeats(text string, cut bool, secrets []string) string {
 		return i >= 0 && i < len(text) && unicode.In(rune(text[i]), unicode.Letter, unicode.Digit)
 	}
 	for _, secret := range secrets {
+		if len(secret) < tinySecretBytes {
+			continue
+		}
 		for at := range len(text) {
 			end := at + len(secret)
 			if strings.HasPrefix(text[at:], secret) && (len(secret) >= shortSecretBytes || !inWord(at-1) && !inWord(end)) {

@@ -63,10 +63,10 @@ func isSecretName(name string) bool {
 	return secretName.MatchString(name) && !plainName.MatchString(name)
 }
 
-// secretsIn finds the secrets in the i-th word of a command, whose first and last are brackets.
+// secretsIn finds the secrets in the i-th word of a command or URL.
 func secretsIn(words []string, i int) []span {
 	word := words[i]
-	if i == 0 || i == len(words)-1 || word == "" {
+	if word == "" || word == "]" && i == len(words)-1 {
 		return nil
 	}
 	found := slices.Concat(inURLs(word), inHeaders(word), inSettings(words, word), afterFlag(words[:i], word))
@@ -157,6 +157,9 @@ func inSettings(words []string, word string) (found []span) {
 
 // afterFlag finds a secret that the words before it announce.
 func afterFlag(before []string, word string) []span {
+	if len(before) == 0 {
+		return nil
+	}
 	flag := before[len(before)-1]
 	switch {
 	case headerFlag.MatchString(flag):
