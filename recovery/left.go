@@ -67,11 +67,11 @@ func (s *Session) recall() error {
 	}
 	// A source that is gone takes nothing from its copy.
 	if s.decision.request.Unsure {
-		err := s.run(scheduler.Plan{Sides: [2]scheduler.Scrutiny{src: scheduler.ByWitnesses}, ConnectWithin: connectWithin})
-		if errors.Is(err, scheduler.ErrDiffers) {
+		err := s.run(scheduler.Plan{Sides: [2]scheduler.Scrutiny{src: scheduler.ByWitnesses}, ConnectWithin: s.config.Tuning.Timeout})
+		if err == nil || errors.Is(err, scheduler.ErrDiffers) || errors.Is(err, scheduler.ErrStopped) {
 			return err
 		}
-		return nil
+		return s.loop.Append(s.note("warning", "cannot tell whether the source is the one that was copied: %v", err))
 	}
 	err := s.run(scheduler.Plan{Sides: [2]scheduler.Scrutiny{src: scheduler.AnyDisk}})
 	if err == nil && s.sourceStamp() != s.store.State().Course.Stamps[src] {
