@@ -57,6 +57,8 @@ func describe(op transport.Op) string {
 		return "flush"
 	case transport.Stat:
 		return "stat " + op.Side.String()
+	case transport.Sum:
+		return "sum " + op.Side.String()
 	case transport.Release:
 		return "release " + op.Side.String()
 	case transport.Read:
@@ -76,7 +78,7 @@ func (s *script) turn(completions ...transport.Completion) string {
 	s.in.requests = nil
 	var names []string
 	for _, op := range out.Ops {
-		if names = append(names, describe(op)); op.Kind < transport.Connect || op.Kind == transport.Stat {
+		if names = append(names, describe(op)); op.Kind < transport.Connect || op.Kind == transport.Stat || op.Kind == transport.Sum {
 			s.pending = append(s.pending, op)
 		}
 	}

@@ -48,7 +48,7 @@ func TestABrokenLinkCostsNoRewindWhileTheFarEndLives(t *testing.T) {
 			}
 			p := b.Start("run", "--ssh", s.Client(), "--direct", c.direct, "--checkpoint", "1h", "--rate", "1K", from, to)
 			b.Await(p, "the connections", func(s testbed.Status) bool {
-				return s.ReadBytes > 0 && (c.direct == "never" || max(s.Source.Connections, s.Destination.Connections) == 4)
+				return s.ReadBytes > 0 && (c.direct == "never" || max(s.Source.Connections, s.Destination.Connections) >= 2)
 			})
 			if c.direct == "auto" {
 				b.Must(os.Remove(s.Key + ".pub")) // a new login would be denied

@@ -33,7 +33,7 @@ var mutations = []struct{ name, file, right, wrong, caught string }{
 	{"trusting a bitmap after a lost layer", "recovery/decide.go", `if r.Bitmap != "" &&`, `if r.Bitmap != "" && !BROKEN &&`, lost},
 	{"timing out a far end that is coming back", "scheduler/internal/link/silence.go", "l.Outstanding == 0 || l.Health.Broken != nil", "l.Outstanding == 0 || l.Health.Broken != nil && !BROKEN",
 		"a far end that lives is given up"},
-	{"believing a checksum that failed", "scheduler/failures.go", "s.MustRead = true", "s.MustRead = !BROKEN", "broken promise"},
+	{"not reading a block whose checksum has changed", "scheduler/sum.go", "|| sum == s.Want", "|| sum == s.Want || BROKEN", lost},
 	{"counting an earlier verify's verdicts", "recovery/do.go", "if d.anew", "if d.anew && !BROKEN", "verify missed"},
 }
 

@@ -11,7 +11,7 @@ import (
 
 func TestAScrapeOfABarePortOnLoopbackShowsTheStatus(t *testing.T) {
 	server, err := Serve("0", func() status.Status {
-		return status.Status{ConfirmedBytes: 42, Source: status.Side{Reconnects: 3, Link: "connected"}, Live: &status.Live{FlushSeconds: 0.25}}
+		return status.Status{ConfirmedBytes: 42, Source: status.Side{Reconnects: 3, WireBytes: 7, Link: "connected"}, Live: &status.Live{FlushSeconds: 0.25}}
 	})
 	if err != nil {
 		t.Fatal(err)
@@ -28,6 +28,7 @@ func TestAScrapeOfABarePortOnLoopbackShowsTheStatus(t *testing.T) {
 	page, _ := io.ReadAll(response.Body)
 	for _, want := range []string{
 		"nbdcpy_confirmed_bytes 42", `nbdcpy_reconnects_total{side="source"} 3`, `nbdcpy_link_up{side="destination"} 0`, "nbdcpy_flush_latency_seconds 0.25",
+		`nbdcpy_wire_bytes_total{side="source"} 7`,
 	} {
 		if !strings.Contains(string(page), want+"\n") {
 			t.Errorf("no %s in\n%s", want, page)

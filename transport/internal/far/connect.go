@@ -1,6 +1,7 @@
 package far
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -17,9 +18,10 @@ const (
 	// round trips, before ssh is turned to for more or new paths.
 	directPatience = time.Second
 	// maxLogins stays below the ten unfinished logins that sshd allows by default.
-	maxLogins = 8
-	// busyBytes is the load from which another login is worth its cost.
-	busyBytes = 2 << 20
+	usualLogins, maxLogins = 4, 8
+	// Another login is worth its cost from this load, on a link so long that ssh's window holds one back.
+	busyBytes     = 2 << 20
+	longRoundTrip = 10 * time.Millisecond
 
 	firstPause = 100 * time.Millisecond
 	// The longest pause between attempts while the link is broken, and while it is not.
@@ -58,7 +60,11 @@ func (s *session) dial(now time.Time) {
 }
 
 func (s *session) dialOne() {
-	conn, err := s.target.Dial(s.ctx)
+	conn, err := s.target.Dial(s.ctx, func(roundTrip time.Duration) {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.quickest = min(s.quickest, roundTrip)
+	})
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	defer ring(s.wake)
@@ -89,24 +95,25 @@ func (s *session) dialOne() {
 // or to carry more. One runs at a time.
 func (s *session) login(now time.Time) {
 	a, d := &s.logins, &s.dials
-	if s.lively(true) > 0 || a.running > 0 {
+	if s.lively(true) > 0 {
+		s.directAt = now
+		return
+	} else if a.running > 0 {
 		return
 	}
-	since, load := s.began, int64(0)
-	if s.broken() {
-		since = s.brokenAt
-	}
+	var load int64
 	for _, p := range s.all {
 		load += p.load
 	}
-	hopeful := s.target != nil && d.failures == 0 && (d.worked || !s.broken()) && now.Sub(since) < directPatience+3*s.roundTrip
+	hopeful := s.target != nil && d.failures == 0 && (d.worked || !s.broken()) && now.Sub(s.directAt) < directPatience+3*s.roundTrip
 	// While a silent login may yet come back, a new one must not go through a master that shares its fate.
 	spare := slices.ContainsFunc(s.all, func(p *path) bool { return !p.direct })
+	crowded := !s.broken() && s.roundTrip >= longRoundTrip && load >= busyBytes
 	switch {
 	case s.broken() && a.refusal != nil && len(s.all) == 0 && (!d.worked || d.refusal != nil):
 		s.end(a.refusal)
 	case hopeful, now.Before(a.notBefore), a.refusal != nil, spare && s.noSpare:
-	case s.lively(false) == 0, !s.broken() && load >= busyBytes && s.lively(false) < min(s.wanted, maxLogins):
+	case s.lively(false) == 0, crowded && s.lively(false) < min(cmp.Or(s.remote.Connections, max(s.wanted, usualLogins)), maxLogins):
 		a.running++
 		s.workers.Go(func() { s.loginOne(spare) })
 	}

@@ -21,9 +21,16 @@ const (
 	minLateness = 750 * time.Millisecond
 	silentTrips = 4
 
-	// firstPaths are dialled before Spread has said anything.
-	firstPaths = 4
+	// One connection leaves the link idle whenever TCP measures it, and many overrun
+	// its queue. Linux keeps about fullPathBytes in flight on each, so a link that
+	// holds more gets more.
+	firstPaths    = 2
+	fullPathBytes = 1536 << 10
+	// widenTrips is the number of round trips over which that is measured.
+	widenTrips = 10
 )
+
+var errClosed = errors.New("it was closed or reset")
 
 // path is one connection to the far end, through ssh or direct.
 type path struct {
@@ -41,15 +48,24 @@ type path struct {
 type paths struct {
 	all    []*path
 	wanted int
-	wake   chan struct{}
+	// Unless Spread chooses that number, it follows the traffic, which was measured at measuredAt.
+	spreading  bool
+	measured   int64
+	measuredAt time.Time
+	// quickest is the shortest round trip that was seen. Through ssh, one includes the waking of four processes.
+	quickest time.Duration
+	wake     chan struct{}
 	// tendedAt is the last round of tend, and awakeAt the end of the last time that this process was stopped.
-	began, tendedAt, awakeAt time.Time
+	tendedAt, awakeAt time.Time
 	// gatherUntil keeps orphans from all going to the first of several new paths.
 	gatherUntil time.Time
 
 	trouble  error // the latest
 	brokenAt time.Time
 	unseen   bool // health has yet to report the last break
+	// Until doubtUntil, a path that has taken over another's calls may turn out to be dead too.
+	doubtUntil time.Time
+	directAt   time.Time // when there last was a direct path, or else the session's start
 
 	dials, logins attempts
 	noSpare       bool // a login that the job could do without has failed
@@ -59,23 +75,37 @@ type paths struct {
 func (s *session) startPaths(login io.ReadWriteCloser) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.wake, s.began, s.wanted = make(chan struct{}, 1), time.Now(), min(cmp.Or(s.remote.Connections, firstPaths), wire.MaxPaths)
+	s.wake, s.directAt, s.wanted = make(chan struct{}, 1), time.Now(), min(cmp.Or(s.remote.Connections, firstPaths), wire.MaxPaths)
+	s.quickest = s.roundTrip
 	s.add(login, false)
 	s.workers.Go(s.supervise)
 }
 
-func (s *session) connectionsWanted() int {
+func (s *session) describe() (roundTrip time.Duration, connections int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.wanted
+	return s.quickest, s.wanted
 }
 
 // spread changes the number of paths. Surplus ones take no more calls, and leave once they are idle.
 func (s *session) spread(wanted int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.wanted = wanted
+	s.wanted, s.spreading = wanted, true
 	ring(s.wake)
+}
+
+// widen doubles the paths if their sockets' buffers are about to hold them back.
+func (s *session) widen(now time.Time) {
+	elapsed := now.Sub(s.measuredAt)
+	if elapsed < max(widenTrips*s.quickest, time.Second) {
+		return
+	}
+	traffic := s.remote.traffic.Load()
+	inFlight := float64(traffic-s.measured) * s.quickest.Seconds() / elapsed.Seconds()
+	if s.measured, s.measuredAt = traffic, now; s.remote.Connections == 0 && !s.spreading && inFlight > float64(s.wanted*fullPathBytes) {
+		s.wanted = min(2*s.wanted, wire.MaxPaths)
+	}
 }
 
 // shed marks the paths beyond those that are wanted, and closes them in their time.
@@ -131,6 +161,9 @@ func (s *session) receive(p *path) {
 		if errors.Is(err, driver.ErrProtocol) {
 			s.end(err)
 		} else if slices.Contains(s.all, p) {
+			if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+				err = errClosed
+			}
 			s.trouble = fmt.Errorf("the connection to %s broke: %w", s.remote.Host, driver.Reason(err))
 			s.remove(p)
 		}
@@ -152,7 +185,7 @@ func (s *session) orphan(p *path) {
 	}
 	for _, id := range slices.Sorted(maps.Keys(s.calls)) {
 		if c := s.calls[id]; c.path == p {
-			c.path, s.unseen = nil, true
+			c.path, s.unseen, s.doubtUntil = nil, true, time.Now().Add(2*s.roundTrip+tendInterval)
 			s.orphans.Push(c)
 		}
 	}
@@ -220,6 +253,7 @@ func (s *session) tend(now time.Time) {
 	if s.dials.running == 0 || now.After(s.gatherUntil) {
 		s.gatherUntil = time.Time{}
 	}
+	s.widen(now)
 	s.shed()
 	s.dial(now)
 	s.login(now)
@@ -233,7 +267,7 @@ func (s *session) wentSilent() error {
 func (s *session) noteHealth(now time.Time, works bool) {
 	switch broken := !s.brokenAt.IsZero(); {
 	case broken && works:
-		s.brokenAt, s.logins.failures, s.logins.notBefore = time.Time{}, 0, time.Time{}
+		s.brokenAt, s.logins = time.Time{}, attempts{running: s.logins.running}
 		s.box.putNews()
 	case broken && now.Sub(s.brokenAt) > s.remote.grace():
 		s.end(fmt.Errorf("the far end has not been reached for %v: %w", s.remote.grace(), s.trouble))
@@ -252,7 +286,7 @@ func (s *session) health() driver.Health {
 	h := driver.Health{Quiet: s.farQuiet, Connections: cmp.Or(s.lively(true), s.lively(false))}
 	if !s.brokenAt.IsZero() {
 		h.Broken, h.Quiet = s.trouble, time.Since(s.brokenAt)
-	} else if s.unseen {
+	} else if s.unseen || time.Now().Before(s.doubtUntil) {
 		h.Broken = s.trouble
 	}
 	s.unseen = false

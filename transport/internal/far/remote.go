@@ -111,7 +111,8 @@ func (r *Remote) Open(g *driver.Generation) (driver.Driver, driver.Info, error) 
 		info.ID = cmp.Or(wire.Text(machine), r.Host) + "/" + info.ID
 	}
 	info.CanSum = info.Medium != driver.Stream && info.Medium != driver.Null
-	info.Engine, info.RoundTrip, info.Connections = driver.EnginePortable, s.roundTrip, s.connectionsWanted()
+	info.Engine = driver.EnginePortable
+	info.RoundTrip, info.Connections = s.describe()
 	// The rate swings with how well the data shrinks, which misleads the trials of
 	// Spread. They are worth that only where loss holds each connection back.
 	if bearsLoss := side.Source && s.terms.BearsLoss || !side.Source && direct.BearsLoss(r.Congestion); r.Connections == 0 && s.target != nil && !bearsLoss {

@@ -115,14 +115,16 @@ type Target struct {
 	Congestion     string
 }
 
-// Dial connects to the target.
-func (t *Target) Dial(ctx context.Context) (*Conn, error) {
+// Dial connects to the target, and tells reached how long TCP's round trip was.
+func (t *Target) Dial(ctx context.Context, reached func(time.Duration)) (*Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
+	began := time.Now()
 	conn, err := new(net.Dialer).DialContext(ctx, "tcp", t.Address)
 	if err != nil {
 		return nil, err
 	}
+	reached(time.Since(began))
 	s := newSocket(conn.(*net.TCPConn))
 	tune(s.TCPConn, t.Congestion)
 	_, _ = s.out.Write(t.Knock) // it leaves with the first record

@@ -35,7 +35,7 @@ func job(t *testing.T) (*Target, *atomic.Int64) {
 }
 
 func enter(t *testing.T, target Target) error {
-	c, err := target.Dial(t.Context())
+	c, err := target.Dial(t.Context(), func(time.Duration) {})
 	if err != nil {
 		return err
 	}

@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"cmp"
 	"errors"
 	"runtime"
 	"sync"
@@ -109,7 +110,7 @@ func (p *Packer) shrink(room, plain []byte) (stored []byte) {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.tuner.note(time.Now(), level, len(plain), took, stored != nil)
+	p.tuner.note(time.Now(), level, len(plain), cmp.Or(len(stored), len(plain)), took)
 	return stored
 }
 

@@ -100,16 +100,16 @@ func TestSumsAreByUnitAndZeroForZeroes(t *testing.T) {
 
 // On two cores, where fast takes 4 ns for a byte and data shrinks to a third.
 func TestTheLevelFollowsTheLink(t *testing.T) {
-	for linkRate, want := range map[float64]level{2e6: tight, 25e6: usual, 120e6: fast, 1e9: none} {
+	for linkRate, want := range map[float64]level{2e6: tight, 33e6: usual, 120e6: fast, 1e9: none} {
 		tuner, now, spent := newTuner(2), time.Unix(0, 0), [levels]int{}
 		for range 5000 {
-			used := tuner.level
-			onLink, took := MaxPayload/linkRate, MaxPayload*4e-9*effort[used]
+			used, stored := tuner.level, MaxPayload
 			if used != none {
-				onLink /= 3
+				stored /= 3
 			}
+			onLink, took := float64(stored)/linkRate, MaxPayload*4e-9*effort[used]
 			now = now.Add(time.Duration(max(onLink, took/1.5) * 1e9))
-			tuner.note(now, used, MaxPayload, time.Duration(took*1e9), used != none)
+			tuner.note(now, used, MaxPayload, stored, time.Duration(took*1e9))
 			spent[used]++
 		}
 		if spent[want] < 4750 {
