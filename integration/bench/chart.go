@@ -50,7 +50,10 @@ func newBar(program, label string) bar {
 
 func goodputGroups(t table) (gs groups) {
 	for _, r := range t.rows {
-		gs.add(r[0]+", "+t.cell(r, "direction"), newBar(t.cell(r, "program"), t.cell(r, "goodput"))).full = 1
+		g := gs.add(r[0]+", "+t.cell(r, "direction"), newBar(t.cell(r, "program"), t.cell(r, "goodput")))
+		if g.full = 1; strings.HasPrefix(r[0], "ssh-") {
+			g.full = 3 // compression passes the link's rate
+		}
 	}
 	return gs
 }

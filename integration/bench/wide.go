@@ -25,6 +25,7 @@ type wideLink struct {
 	loss    float64
 	trouble func(*wan.Link)
 	every   time.Duration
+	overSSH bool
 
 	leastGoodput float64
 	mostOnWire   float64 // 0 is no target
@@ -82,9 +83,15 @@ func (c *crossing) copy(t *trial, src string) {
 	shape.Loss = c.link.loss
 	link, dst := wan.New(t.Bed, shape), t.Blank(size)
 	var from, to string
-	if c.data == wan.ToFar {
+	switch {
+	case c.link.overSSH:
+		t.trust(link.Far.SSHD(wan.FarAddress))
+		if from, to = src, "far:"+dst; c.data == wan.ToNear {
+			from, to = "far:"+src, dst
+		}
+	case c.data == wan.ToFar:
 		from, to = t.Source(src).URI, link.Export(dst).URI
-	} else {
+	default:
 		from, to = link.Source(src).URI, t.Export(dst).URI
 	}
 	if c.link.trouble != nil {
@@ -136,5 +143,9 @@ func (c *crossing) verdict() string {
 	if most := c.link.mostOnWire; most > 0 {
 		verdicts = append(verdicts, verdict(fmt.Sprintf("wire ≤ %.2f", most), c.onWire <= most))
 	}
-	return strings.Join(append(verdicts, verdict("memory ≤ "+quantity(wideMemoryMiB, "MiB"), c.peakMiB <= wideMemoryMiB)), "; ")
+	memory := float64(wideMemoryMiB)
+	if c.link.overSSH {
+		memory = sshMemoryMiB
+	}
+	return strings.Join(append(verdicts, verdict("memory ≤ "+quantity(memory, "MiB"), c.peakMiB <= memory)), "; ")
 }
