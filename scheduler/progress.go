@@ -188,8 +188,12 @@ func (m *machine) worked(lead *side) float64 {
 	}
 	share := done / (done + m.workLeft(lead))
 	// All the data may lie where nobody has looked yet.
-	if lead.mapped() && !m.plan.Lazy {
-		share = min(share, 1-float64(e.UnknownIn(m.ledger.LeftBytes))/float64(g.plannedBytes+1))
+	switch unknown := e.UnknownIn(m.ledger.LeftBytes); {
+	case !lead.mapped() || m.plan.Lazy || unknown == 0:
+	case density == 0:
+		return 0
+	default:
+		share = min(share, 1-float64(unknown)/float64(g.plannedBytes+1))
 	}
 	return share
 }
