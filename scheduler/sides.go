@@ -104,7 +104,8 @@ func (m *machine) stampMoved() bool {
 
 // watchSource acts on the source's latest stamp, and asks for the next in time.
 func (m *machine) watchSource() {
-	if !m.watchesSource() || !m.src.Ready() {
+	// The link may have been lost in the turn that brought the last stamp.
+	if !m.watchesSource() || !m.src.Ready() && !m.src.StampIsFinal() {
 		return
 	}
 	switch m.sourceChanged = m.stampMoved(); {

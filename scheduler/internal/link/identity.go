@@ -47,7 +47,9 @@ func (l *Link) Witnesses(state *journal.State, sumOf func(block int64) (journal.
 		if w, ok := state.Witnesses.LastChanged(); ok && !l.Met && l.checks <= wholeBlockChecks {
 			n := job.BlockAt(w.Bytes.Start)
 			sum, _ := sumOf(n)
-			all = append(all, journal.Witness{Bytes: job.Bytes(block.One(n)), Sum: sum})
+			if whole := (journal.Witness{Bytes: job.Bytes(block.One(n)), Sum: sum}); !slices.Contains(all, whole) {
+				all = append(all, whole)
+			}
 		}
 		return all
 	}
