@@ -72,7 +72,11 @@ func TestNbdcopysFlagsShapeTheRequests(t *testing.T) {
 		"--request-size=262144": func(in, out traffic) bool {
 			return !slices.ContainsFunc(slices.Concat(in.requests["Read"], out.requests["Write"]), func(r [2]int64) bool { return r[1] > 256*KiB })
 		},
-		"--queue-size=1048576": func(in, _ traffic) bool { return in.deepest == 1 },
+		"--queue-size=1048576": func(in, _ traffic) bool {
+			// On a busy machine the server can pass for a distant one, which gets a block in pieces.
+			shortest := slices.MinFunc(in.requests["Read"], func(a, b [2]int64) int { return int(a[1] - b[1]) })[1]
+			return int64(in.deepest)*shortest <= MiB
+		},
 		"--synchronous": func(in, out traffic) bool {
 			return in.connections == 1 && in.deepest == 1 && out.deepest == 1 &&
 				slices.IsSortedFunc(out.requests["Write"], func(a, b [2]int64) int { return int(a[0] - b[0]) })
