@@ -22,8 +22,6 @@ type Shape struct {
 	RoundTrip time.Duration
 	// Rate is in bytes a second, each way, for all connections together.
 	Rate int64
-	// CutEvery resets all connections at this interval.
-	CutEvery time.Duration
 	// IdleLimit resets a connection that has carried nothing for this long.
 	IdleLimit time.Duration
 	// Fuse is asked about each connection, numbered from 0. The connection is
@@ -74,13 +72,8 @@ func (b *Bed) LinkTo(socket string, shape Shape) *Link {
 	for i := range l.lanes {
 		l.lanes[i] = lane{holdAt: math.MaxInt64, failAt: math.MaxInt64, released: make(chan struct{})}
 	}
-	closed := make(chan struct{})
 	l.tasks.Go(func() { l.accept(listener) })
-	if shape.CutEvery > 0 {
-		l.tasks.Go(func() { l.cutUntil(closed) })
-	}
 	b.Cleanup(func() {
-		close(closed)
 		_ = listener.Close()
 		l.Down()
 		l.tasks.Wait()
@@ -104,17 +97,6 @@ func (l *Link) accept(listener *net.TCPListener) {
 			reset(client)
 		}
 		l.mu.Unlock()
-	}
-}
-
-func (l *Link) cutUntil(closed <-chan struct{}) {
-	for tick := time.Tick(l.shape.CutEvery); ; {
-		select {
-		case <-tick:
-			l.Cut()
-		case <-closed:
-			return
-		}
 	}
 }
 
