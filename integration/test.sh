@@ -26,10 +26,12 @@ needs=(
 	nbdcopy:libnbd-bin
 	nbdkit:nbdkit
 	parallel:parallel
+	partclone.ext4:partclone
 	qemu-nbd:qemu-utils
 	rsync:rsync
 	ssh:openssh-client
 	sshfs:sshfs
+	thin_delta:thin-provisioning-tools
 	xz:xz-utils
 	zsh:zsh
 )
