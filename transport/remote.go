@@ -65,7 +65,9 @@ func remoteFor(e Endpoint, side Side, config Config, loop *driver.Loop) driver.R
 		Login: func(ctx context.Context, spare bool) (io.ReadWriteCloser, error) { return client.Login(ctx, spare) },
 	}
 	for _, name := range r.Job {
-		settings.Claims = append(settings.Claims, side.String()+" of "+name)
+		if name != "" { // all who have no name would take over from each other
+			settings.Claims = append(settings.Claims, side.String()+" of "+name)
+		}
 	}
 	return &far.Remote{Settings: settings}
 }
@@ -118,6 +120,9 @@ func (e Endpoint) Host() string {
 	}
 	return e.host.String()
 }
+
+// HasFarEnd reports whether an nbdcpy on that host opens it. A tunnel has none.
+func (e Endpoint) HasFarEnd() bool { return e.form == formFar }
 
 // farDisplay is String for an endpoint behind a far end.
 func (e Endpoint) farDisplay() string {

@@ -9,6 +9,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/alecthomas/kong"
+
 	"nbdcpy/cmd/internal/exit"
 	"nbdcpy/cmd/internal/export"
 	"nbdcpy/cmd/internal/options"
@@ -42,10 +44,13 @@ Examples:
 	nbdcpy export --writable --listen nbd://127.0.0.1:10809 root@old:/dev/vg0/vm`
 }
 
-func (c *exportCommand) Run() error {
+func (c *exportCommand) Run(parsed *kong.Context) error {
 	config := report.Standard()
 	config.Quiet = c.Quiet
 	out := report.New(config)
+	for _, warning := range options.NewMemory(parsed).NeedlessForHosts(c.Disk.Endpoint) {
+		out.Warn("%s", warning)
+	}
 	err := c.serve(out)
 	if errors.Is(err, transport.ErrUnusable) {
 		err = exit.Refuse("%v", err)

@@ -82,3 +82,15 @@ func TestAnExportRefusesWhatItCannotServeSafely(t *testing.T) {
 	b.Exec("export", "--writable", b.Source(disk).URI).Expect(testbed.Refused).Says("read-only")
 	b.Exec("export", "-").Expect(testbed.Refused).Says("pipe")
 }
+
+func TestAnExportNamesTheFlagsThatItsDiskHasNoUseFor(t *testing.T) {
+	b := testbed.Parallel(t)
+	s, disk := farHost(b), b.Dense(MiB)
+	for endpoint, want := range map[string]int{disk: 3, "nbd+ssh://far/?socket=" + b.Source(disk).Socket: 2, "far:" + disk: 0} {
+		p, _ := startExport(b, "--ssh", s.Client(), "--direct", "never", "--compress", "never", endpoint)
+		p.Signal(syscall.SIGTERM)
+		if said := p.Expect(testbed.OK).Output(); strings.Count(said, "has no effect") != want {
+			t.Errorf("want %d warnings for %s: %s", want, endpoint, said)
+		}
+	}
+}

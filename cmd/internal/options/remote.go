@@ -3,6 +3,7 @@ package options
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -27,6 +28,22 @@ func (r *Remote) Settings() transport.Remote {
 		SSH: r.SSH.words, Program: string(r.RemoteProgram), Install: r.RemoteInstall,
 		NoDirect: r.Direct.never, Ports: r.Direct.span, NoCompress: r.Compress == never,
 	}
+}
+
+// NeedlessForHosts returns a warning for each flag of Remote that was typed, and
+// can have no effect on these disks.
+func (m Memory) NeedlessForHosts(disks ...transport.Endpoint) (warnings []string) {
+	logsIn := slices.ContainsFunc(disks, func(e transport.Endpoint) bool { return e.Host() != "" })
+	for _, flag := range []string{"ssh", "remote-program", "remote-install", "direct", "compress"} {
+		switch {
+		case !m.Typed(flag), slices.ContainsFunc(disks, transport.Endpoint.HasFarEnd):
+		case !logsIn:
+			warnings = append(warnings, "--"+flag+" has no effect: no disk is reached through ssh")
+		case flag != "ssh":
+			warnings = append(warnings, "--"+flag+" has no effect: nbd+ssh:// starts no nbdcpy on the other host")
+		}
+	}
+	return warnings
 }
 
 const never = "never"
