@@ -1,8 +1,11 @@
 package remote
 
 import (
+	"io"
+	"net/http"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -39,6 +42,14 @@ func TestAFarDeviceIsCopiedWhole(t *testing.T) {
 	src, dst := b.Dense(2*MiB), b.Dense(2*MiB)
 	from, to := b.Loop(src), b.Loop(dst)
 	b.CopyAndCompare(src, dst, "far:"+from, "far:"+to)
+}
+
+func TestAFarDevicesSectorsAreHeldAgainstThePartitionTable(t *testing.T) {
+	b := testbed.Parallel(t)
+	farHost(b)
+	src, device := b.Blank(MiB), b.Loop(b.Blank(MiB), "--sector-size=4096")
+	b.Poke(src, 512, []byte("EFI PART"))
+	b.Run(testbed.OK, "run", src, "far:"+device).Says("warning: .*GPT.* 512 bytes.* 4096")
 }
 
 func TestAnyEndpointOpensOnTheFarHost(t *testing.T) {
@@ -78,6 +89,21 @@ func TestDataIsCompressedUnlessForbidden(t *testing.T) {
 		if n := wireBytes(b, b.CopyAndCompare(src, dst, append(c.args, "--json")...)); n < c.least || n > c.most {
 			t.Errorf("%v moved %d bytes", c.args, n)
 		}
+	}
+}
+
+func TestStatusAndMetricsShowTheBytesOnTheWire(t *testing.T) {
+	b := testbed.Parallel(t)
+	farHost(b)
+	address := "127.0.0.1:" + b.FreePort("127.0.0.1")
+	slowly(b, "--metrics", address, text(b, 24*MiB), "far:"+b.Path(".img"))
+	b.Run(testbed.OK, "status").Says("on the wire")
+	response, err := (&http.Client{Transport: new(http.Transport), Timeout: testbed.Patience}).Get("http://" + address + "/metrics")
+	b.Must(err)
+	defer response.Body.Close()
+	page, err := io.ReadAll(response.Body)
+	if b.Must(err); !regexp.MustCompile(`nbdcpy_wire_bytes_total\{side="destination"\} [1-9]`).Match(page) {
+		t.Errorf("the metrics are %s", page)
 	}
 }
 
@@ -176,17 +202,4 @@ func TestSecretsForAFarHostAreNotKept(t *testing.T) {
 	p := b.CopyAndCompare(src, dst, "--ssh", "env SSHPASS=hunter2 "+s.Client(), "--source-host", "far",
 		"[ env password=hunter2 nbdkit -r file "+src+" ]", dst)
 	b.KeptSecret("hunter2", p, b.Run(testbed.Refused, "sync", "--ssh", s.Client()).Says("--source-host far --source"))
-}
-
-func TestAnNBDServerIsReachedThroughATunnel(t *testing.T) {
-	b := testbed.Parallel(t)
-	s, src, dst := farHost(b), b.Mixed(3*MiB), b.Dense(3*MiB)
-	b.Must(os.Remove(s.Home + "/bin/nbdcpy"))
-	port := b.NbdkitTCP("127.0.0.1", testbed.FileArgs(dst)...).URI[len("nbd://127.0.0.1:"):]
-	b.CopyAndCompare(src, dst, "nbd+ssh://far/?socket="+b.Source(src).Socket, "nbd+ssh://far:"+s.Port+"/?nbd-port="+port+"&compress=true")
-	if logins := s.Logins(); logins != 2 || testbed.Exists(s.Home+"/.cache") {
-		t.Errorf("%d logins for two tunnels, or something was installed", logins)
-	}
-	newJob(b)
-	b.Run(testbed.Unreachable, "run", "nbd+ssh://far/?socket="+b.Path(".sock"), "null:").Says("open failed")
 }

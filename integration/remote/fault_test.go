@@ -84,6 +84,26 @@ func TestAFarEndThatDiesTakesItsUnflushedWritesWithIt(t *testing.T) {
 	b.Same(src, dst)
 }
 
+func TestANewFarEndHoldsTheLockOfTheLast(t *testing.T) {
+	b := testbed.Parallel(t)
+	s, src, dst := farHost(b), b.Dense(24*MiB), b.Path(".img")
+	p := slowly(b, src, "far:"+dst)
+	killFarEnd(b, s)
+	b.Await(p, "a new far end", func(s testbed.Status) bool { return s.Destination.Reconnects > 0 })
+	newJob(b)
+	b.Run(testbed.Busy, "run", src, dst)
+}
+
+func TestAFarPipeLosesNothingWithItsLink(t *testing.T) {
+	b := testbed.Parallel(t)
+	link := wan.New(b, wan.Shape{BitsPerSecond: 100e6, RoundTrip: 10 * time.Millisecond})
+	s, src, dst, fifo := link.Far.SSHD(wan.FarAddress), b.Dense(4*MiB+5), b.Path(".img"), b.Path(".fifo")
+	b.Tool("mkfifo", fifo)
+	b.Shell(`cat "$1" >"$2"`, src, fifo)
+	link.After(wan.ToNear, MiB+100*KiB, link.Reset)
+	b.CopyAndCompare(src, dst, "--ssh", s.Client(), "far:"+fifo, dst).Says("with nothing lost")
+}
+
 func TestAJobTakesOverFromTheFarEndOfAKilledProcess(t *testing.T) {
 	t.Parallel()
 	for _, verb := range []string{"resume", "restart"} {

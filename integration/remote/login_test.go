@@ -46,6 +46,18 @@ func TestOurProgramIsSentOnceToAHostThatLacksIt(t *testing.T) {
 	b.Run(testbed.Unfinished, "verify", "--remote-program", "/absent").Says("/absent on far is not an nbdcpy")
 }
 
+func TestNothingRunsFromAnotherUsersCache(t *testing.T) {
+	b := testbed.Parallel(t)
+	s, src, dst := bareHost(b), b.Dense(MiB), b.Path(".img")
+	b.CopyAndCompare(src, dst, src, "far:"+dst)
+	kept, _ := filepath.Glob(s.Home + "/.cache/nbdcpy/*")
+	b.AsRoot("chown", "65534", kept[0])
+	b.Run(testbed.Unfinished, "verify", "--remote-install=false").Says("has no nbdcpy")
+	b.AsRoot("chown", "65534", filepath.Dir(kept[0]))
+	newJob(b)
+	b.Run(testbed.Unreachable, "run", src, "far:"+dst).Says("is not this user's own")
+}
+
 func TestAHostThatCannotBeUsedSaysWhy(t *testing.T) {
 	t.Parallel()
 	cacheOn := func(options string) func(*testbed.Bed, *testbed.SSHD) {

@@ -2,6 +2,7 @@ package far
 
 import (
 	"errors"
+	"slices"
 	"sync"
 	"syscall"
 
@@ -17,6 +18,7 @@ type generation struct {
 	box       *inbox
 	listening bool
 	owed      int
+	locking   map[uint64]wire.Header // the Lock requests that are owed, by tag
 }
 
 var verbs = func() map[driver.Kind]wire.Verb {
@@ -55,7 +57,9 @@ func (d *generation) Start(op driver.Op) {
 		d.gen.Report(driver.Completion{Tag: op.Tag, Err: err})
 		return
 	}
-	d.owed++
+	if d.owed++; op.Kind == driver.Lock {
+		d.locking[op.Tag] = c.Header
+	}
 	d.session.submit(c)
 }
 
@@ -80,6 +84,10 @@ func (d *generation) collect() {
 			d.gen.End(c.Err)
 			return
 		}
+		if lock, ok := d.locking[c.Tag]; ok && c.Err == nil && !slices.Contains(d.remote.locks, lock) {
+			d.remote.locks = append(d.remote.locks, lock)
+		}
+		delete(d.locking, c.Tag)
 		d.owed--
 		d.gen.Report(c)
 	}
@@ -117,6 +125,7 @@ type inbox struct {
 	mu    sync.Mutex
 	items driver.Queue[driver.Completion]
 	news  bool // the health has changed
+	lost  bool // Lost is the last item, however often it is told
 }
 
 func newInbox() *inbox { return &inbox{bell: make(chan struct{}, 1)} }
@@ -135,8 +144,16 @@ func ring(bell chan<- struct{}) {
 	}
 }
 
-func (b *inbox) put(c driver.Completion) { b.change(func() { b.items.Push(c) }) }
-func (b *inbox) putNews()                { b.change(func() { b.news = true }) }
+func (b *inbox) put(c driver.Completion) {
+	b.change(func() {
+		if !b.lost {
+			b.items.Push(c)
+			b.lost = c.Event == driver.Lost
+		}
+	})
+}
+
+func (b *inbox) putNews() { b.change(func() { b.news = true }) }
 
 func (b *inbox) pop() (c driver.Completion, ok bool) {
 	b.mu.Lock()

@@ -62,6 +62,8 @@ type Remote struct {
 	traffic  atomic.Int64
 	session  *session // nil while there is no far end
 	streamed bool     // the endpoint has turned out to be a stream
+	// locks are the Lock requests that have succeeded since the last Release.
+	locks []wire.Header
 }
 
 func (r *Remote) timeout() time.Duration { return cmp.Or(r.Timeout, defaultTimeout) }
@@ -78,6 +80,13 @@ func (r *Remote) Open(g *driver.Generation) (driver.Driver, driver.Info, error) 
 	if r.streamed {
 		return nil, driver.Info{}, driver.Markf(driver.ErrUnusable, "%s is a stream, which cannot be opened again", g.Side.Name)
 	}
+	if g.Side.Released {
+		r.locks = nil
+	}
+	opening := r.opening(g.Side)
+	if len(opening) > wire.MaxMessageBytes {
+		return nil, driver.Info{}, driver.Markf(driver.ErrUnusable, "the endpoint on %s has too long a name or command", r.Host)
+	}
 	if r.session != nil && r.session.ended() {
 		r.session.close()
 		r.session = nil
@@ -90,16 +99,12 @@ func (r *Remote) Open(g *driver.Generation) (driver.Driver, driver.Info, error) 
 		r.session = s
 	}
 	s, side := r.session, g.Side
-	opening := wire.Opening{
-		Name: side.Name, Bitmap: side.Bitmap, Engine: r.Engine, Timeout: r.Timeout,
-		Source: side.Source, Writable: side.Writable, Shared: side.Shared,
-	}
-	for _, word := range r.Words {
-		opening.Words = append(opening.Words, []byte(word))
-	}
-	box := s.turn(wire.Open, wire.Encode(opening))
+	box := s.turn(wire.Open, opening)
 	c, err := s.await(g.Ctx, box, r.timeout())
-	if err = cmp.Or(err, c.Err); err != nil {
+	if err = cmp.Or(err, c.Err); err == nil {
+		err = r.lockAgain(g.Ctx, box)
+	}
+	if err != nil {
 		s.turn(wire.Drop, nil)
 		return nil, driver.Info{}, err
 	}
@@ -121,7 +126,29 @@ func (r *Remote) Open(g *driver.Generation) (driver.Driver, driver.Info, error) 
 	if r.Compress {
 		info.LeastRequest = leastRequestBytes
 	}
-	return &generation{gen: g, remote: r, session: s, box: box}, info, nil
+	return &generation{gen: g, remote: r, session: s, box: box, locking: map[uint64]wire.Header{}}, info, nil
+}
+
+func (r *Remote) opening(side *driver.Side) wire.Bytes {
+	opening := wire.Opening{
+		Name: side.Name, Bitmap: side.Bitmap, Engine: r.Engine, Timeout: r.Timeout,
+		Source: side.Source, Writable: side.Writable, Shared: side.Shared,
+	}
+	for _, word := range r.Words {
+		opening.Words = append(opening.Words, []byte(word))
+	}
+	return wire.Encode(opening)
+}
+
+// lockAgain takes the side's locks in a new generation, whose far end may be new too.
+func (r *Remote) lockAgain(ctx context.Context, box *inbox) error {
+	for _, lock := range r.locks {
+		r.session.submit(&call{Header: lock, box: box})
+		if c, err := r.session.await(ctx, box, r.timeout()); err != nil || c.Err != nil {
+			return cmp.Or(err, c.Err)
+		}
+	}
+	return nil
 }
 
 // Leave ends the far end, if there is one. Its error says how the endpoint there

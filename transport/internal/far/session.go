@@ -68,7 +68,8 @@ func startSession(ctx context.Context, r *Remote) (*session, error) {
 		return nil, err
 	}
 	if r.Direct {
-		greeting.Key, greeting.FirstPort, greeting.LastPort, greeting.Congestion = key.Public, r.FirstPort, r.LastPort, r.Congestion
+		greeting.Key, greeting.Knock = key.Public, direct.NewKnock()
+		greeting.FirstPort, greeting.LastPort, greeting.Congestion = r.FirstPort, r.LastPort, r.Congestion
 	}
 	stream, err := r.Login(ctx, false)
 	if err != nil {
@@ -83,8 +84,9 @@ func startSession(ctx context.Context, r *Remote) (*session, error) {
 		remote: r, terms: terms, roundTrip: max(time.Since(began)-max(terms.Took, 0), time.Microsecond), packer: wire.NewPacker(r.Compress),
 		box: newInbox(), calls: map[uint64]*call{}, floor: 1, nextID: 1,
 	}
-	if _, err := netip.ParseAddrPort(terms.Address); r.Direct && err == nil && len(terms.Knock) == direct.KnockBytes {
-		s.target = &direct.Target{Address: terms.Address, Knock: terms.Knock, PeerKey: terms.Key, Key: key, Congestion: r.Congestion}
+	// A zone names an interface of the far host, and may be any text.
+	if address, err := netip.ParseAddrPort(terms.Address); r.Direct && err == nil && address.Addr().Zone() == "" {
+		s.target = &direct.Target{Address: terms.Address, Knock: greeting.Knock, PeerKey: terms.Key, Key: key, Congestion: r.Congestion}
 	} else if r.Direct && r.FirstPort != 0 {
 		r.Notice(fmt.Sprintf("the far end on %s cannot listen for direct connections (%s), so all data goes through ssh", r.Host, wire.Text(terms.NoDirect)))
 	}

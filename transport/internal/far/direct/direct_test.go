@@ -23,15 +23,15 @@ func must[T any](value T, err error) T {
 
 // job starts a far end's listener, which greets whom it admits. It returns the near end's way in.
 func job(t *testing.T) (*Target, *atomic.Int64) {
-	near, far := must(NewKey()), must(NewKey())
-	l, admitted := must(Listen(netip.MustParseAddr("127.0.0.1"), 0, 0)), new(atomic.Int64)
+	near, far, knock := must(NewKey()), must(NewKey()), NewKnock()
+	l, admitted := must(Listen(netip.MustParseAddr("127.0.0.1"), 0, 0, knock)), new(atomic.Int64)
 	t.Cleanup(l.Close)
 	go l.Serve(far, near.Public, "", func(c *Conn) {
 		admitted.Add(1)
 		_, _ = c.Write([]byte("disk"))
 		t.Cleanup(func() { c.Close() })
 	})
-	return &Target{Address: l.Address(), Knock: l.Knock, PeerKey: far.Public, Key: near}, admitted
+	return &Target{Address: l.Address(), Knock: knock, PeerKey: far.Public, Key: near}, admitted
 }
 
 func enter(t *testing.T, target Target) error {

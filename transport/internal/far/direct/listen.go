@@ -14,17 +14,25 @@ import (
 )
 
 const (
-	// KnockBytes is the length of the secret with which a connection must begin.
+	// knockBytes is the length of the secret with which a connection must begin.
 	// It only spares the far end a stranger's handshake; the keys do the rest.
-	KnockBytes = 16
+	knockBytes = 16
 	// maxWaiting bounds the connections that have yet to knock, and again those in their handshake.
 	maxWaiting  = 128
 	acceptPause = 50 * time.Millisecond
 )
 
+// NewKnock makes such a secret. That is for the near end to do: a far end, which
+// names the address, could otherwise have words of its own sent to any port here.
+func NewKnock() []byte {
+	knock := make([]byte, knockBytes)
+	_, _ = rand.Read(knock) // it cannot fail
+	return knock
+}
+
 // Listener admits one near end.
 type Listener struct {
-	Knock    []byte
+	knock    []byte
 	listener *net.TCPListener
 	// A flood that does not know the knock cannot push a handshake out.
 	knocking, shaking room
@@ -53,9 +61,8 @@ func (r *room) leave(conn *net.TCPConn) {
 }
 
 // Listen takes the first free port of a range on one address. Port 0 is any.
-func Listen(address netip.Addr, first, last uint16) (l *Listener, err error) {
-	l = &Listener{Knock: make([]byte, KnockBytes)}
-	_, _ = rand.Read(l.Knock) // it cannot fail
+func Listen(address netip.Addr, first, last uint16, knock []byte) (l *Listener, err error) {
+	l = &Listener{knock: knock}
 	for port := int(first); port <= int(max(first, last)); port++ {
 		if l.listener, err = net.ListenTCP("tcp", net.TCPAddrFromAddrPort(netip.AddrPortFrom(address, uint16(port)))); err == nil {
 			return l, nil
@@ -95,9 +102,9 @@ func (l *Listener) Serve(key Key, peerKey []byte, congestion string, admit func(
 
 func (l *Listener) examine(conn *net.TCPConn, config *tls.Config) *Conn {
 	_ = conn.SetDeadline(time.Now().Add(handshakeTimeout)) // on a closed socket, the I/O fails too
-	var knock [KnockBytes]byte
+	var knock [knockBytes]byte
 	_, err := io.ReadFull(conn, knock[:])
-	if l.knocking.leave(conn); err != nil || subtle.ConstantTimeCompare(knock[:], l.Knock) != 1 {
+	if l.knocking.leave(conn); err != nil || subtle.ConstantTimeCompare(knock[:], l.knock) != 1 {
 		return nil
 	}
 	l.shaking.enter(conn)

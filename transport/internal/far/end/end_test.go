@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/rand"
 	"errors"
+	"io"
 	"net"
 	"os"
 	"slices"
@@ -22,6 +23,8 @@ type disk struct {
 	history []string
 	// closing, if set, holds a Close up.
 	closing chan struct{}
+	// zeroing holds a Zero up until it is closed.
+	zeroing chan struct{}
 }
 
 func (d *disk) note(what string) {
@@ -61,6 +64,9 @@ func (o opened) Start(op driver.Op) {
 		o.note("flush")
 	case driver.Read:
 		clear(op.Buf)
+	case driver.Zero:
+		o.gen.Spawn(func() { <-o.zeroing }, func() { o.gen.Report(c) })
+		return
 	default:
 		c.Err = driver.ErrUnsupported
 	}
@@ -84,6 +90,9 @@ type peer struct {
 	t *testing.T
 	net.Conn
 	life string
+	// stop ends the process behind it, and done is closed once that has ended.
+	stop chan<- os.Signal
+	done <-chan struct{}
 }
 
 func (d *disk) dial(t *testing.T, g wire.Greeting) *peer {
@@ -100,11 +109,11 @@ func (d *disk) dial(t *testing.T, g wire.Greeting) *peer {
 	}()
 	t.Cleanup(func() {
 		near.Close()
-		stop <- os.Interrupt
+		close(stop)
 		<-done
 	})
 	_ = near.SetDeadline(time.Now().Add(time.Minute))
-	p := &peer{t: t, Conn: near}
+	p := &peer{t: t, Conn: near, stop: stop, done: done}
 	g.Version, g.Grace = wire.Version, time.Hour
 	p.check(wire.WriteFrame(near, wire.Header{Type: wire.Hello}, wire.Encode(g)))
 	return p
@@ -149,7 +158,7 @@ const opening = `{"Engine":"portable"}`
 
 // twoPaths returns two to a far end whose endpoint request 1 has opened.
 func twoPaths(t *testing.T) (d *disk, a, b *peer) {
-	d = new(disk)
+	d = &disk{zeroing: make(chan struct{})}
 	a = d.dial(t, wire.Greeting{}).welcomed()
 	a.check(a.ask(wire.Open, 1, 1, opening))
 	return d, a, d.dial(t, wire.Greeting{Join: a.life}).welcomed()
@@ -164,6 +173,67 @@ func TestARequestThatComesAgainGetsItsFirstAnswer(t *testing.T) {
 		}
 	}
 	d.want(t, "open", "once", "flush")
+}
+
+func TestAnAnswerGoesToEveryPathThatHasAsked(t *testing.T) {
+	d, fresh, old := twoPaths(t)
+	for i, p := range []*peer{fresh, old} {
+		p.send(wire.Zero, 2, 2, "")
+		p.check(p.ask(wire.Read, uint64(3+i), 2, ""))
+	}
+	close(d.zeroing)
+	fresh.check(fresh.answer(2))
+	old.check(old.answer(2))
+}
+
+func TestALoginThatNobodyReadsEndsWithTheFarEnd(t *testing.T) {
+	t.Parallel()
+	_, first, later := twoPaths(t)
+	later.send(wire.Flush, 2, 2, "")
+	_, err := later.Read(make([]byte, 1)) // the rest of this frame is never taken
+	later.check(err)
+	first.stop <- os.Interrupt
+	select {
+	case <-later.done:
+	case <-time.After(time.Minute):
+		t.Error("it is still there")
+	}
+}
+
+func TestTheAddressOfASocketIsNotEnoughToEnter(t *testing.T) {
+	d, claim := new(disk), rand.Text()
+	p := d.dial(t, wire.Greeting{Claims: []string{claim}}).welcomed()
+	p.check(p.ask(wire.Open, 1, 1, opening))
+	for _, way := range []door{{"job", claim}, {"life", p.life}} {
+		conn, err := net.DialUnix("unix", nil, way.address())
+		p.check(err)
+		defer conn.Close()
+		_ = conn.SetDeadline(time.Now().Add(time.Minute))
+		p.check(way.say(conn, "address"))
+		if n, err := conn.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
+			t.Errorf("at the socket of the %s, a stranger got %d bytes and %v", way.kind, n, err)
+		}
+	}
+	p.check(p.ask(wire.Read, 2, 2, ""))
+	d.want(t, "open")
+}
+
+func TestALoginIsNotPassedToWhoeverHasTakenTheAddress(t *testing.T) {
+	way := door{"life", rand.Text()}
+	l, err := net.ListenUnix("unix", way.address())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer l.Close()
+	go func() {
+		if conn, err := l.Accept(); err == nil {
+			defer conn.Close()
+			_, _ = io.Copy(conn, conn)
+		}
+	}()
+	if new(disk).dial(t, wire.Greeting{Join: way.name}).welcomed().life != "" {
+		t.Error("an echo has passed for the far end")
+	}
 }
 
 func TestAWriteThatWasHeldUpOnAnOldPathNeverLands(t *testing.T) {

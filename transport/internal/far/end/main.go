@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/netip"
 	"os"
 	"strings"
@@ -51,7 +50,7 @@ func Run(stream io.ReadWriteCloser, config Config) error {
 		err = s.meet(greeting.Claims, terms.Life)
 	}
 	if err != nil {
-		return errors.Join(err, wire.WriteFrame(stream, wire.Header{Type: wire.Failed}, wire.EncodeError(err)))
+		return refuse(stream, err)
 	}
 	if len(greeting.Key) > 0 {
 		if err := s.listen(&greeting, &terms); err != nil {
@@ -95,41 +94,19 @@ func (s *server) listen(g *wire.Greeting, terms *wire.Terms) error {
 	address, err := netip.ParseAddr(fields[2])
 	if err != nil || address.IsUnspecified() {
 		return errors.New("sshd was not reached at an IP address")
+	} else if address.Zone() != "" {
+		return errors.New("sshd was reached at a link-local address")
 	}
 	key, err := direct.NewKey()
 	if err != nil {
 		return err
 	}
-	l, err := direct.Listen(address.Unmap(), g.FirstPort, g.LastPort)
+	l, err := direct.Listen(address.Unmap(), g.FirstPort, g.LastPort, g.Knock)
 	if err != nil {
 		return err
 	}
 	s.closers = append(s.closers, l.Close)
-	terms.Address, terms.Key, terms.Knock, terms.BearsLoss = l.Address(), key.Public, l.Knock, direct.BearsLoss(g.Congestion)
+	terms.Address, terms.Key, terms.BearsLoss = l.Address(), key.Public, direct.BearsLoss(g.Congestion)
 	go l.Serve(key, g.Key, g.Congestion, func(c *direct.Conn) { s.join(c) })
-	return nil
-}
-
-// relay passes a login on to the far end that has this life.
-func relay(stream io.ReadWriter, life string) error {
-	var terms wire.Terms
-	conn, err := dialOwn(socketName("life", life))
-	if err == nil {
-		defer func() { _ = conn.Close() }()
-		terms.Life = life
-	}
-	if err := wire.WriteFrame(stream, wire.Header{Type: wire.Welcome}, wire.Encode(terms)); err != nil || conn == nil {
-		return err
-	}
-	done := make(chan error, 2)
-	pass := func(to io.Writer, from io.Reader) {
-		_, err := io.Copy(to, from)
-		done <- err
-	}
-	go pass(conn, stream)
-	go pass(stream, conn)
-	if err := <-done; !errors.Is(err, net.ErrClosed) {
-		return err
-	}
 	return nil
 }

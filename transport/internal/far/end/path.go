@@ -20,11 +20,12 @@ const (
 	readBytes = 16 << 20
 )
 
-// path is a connection to the near end. A request is answered on the one by which it came last.
+// path is a connection to the near end. A request is answered on each by which it has come.
 type path struct {
 	*wire.Conn
 	reads   driver.Queue[*request] // that wait for memory
 	reading atomic.Int64           // bytes of its share
+	parted  bool
 }
 
 // join adds a path, from any goroutine.
@@ -42,6 +43,7 @@ func (s *server) join(stream io.ReadWriteCloser) {
 
 func (s *server) part(p *path) {
 	p.Close()
+	p.parted = true
 	s.paths = slices.DeleteFunc(s.paths, func(other *path) bool { return other == p })
 }
 
@@ -99,8 +101,6 @@ func (s *server) startReads() {
 	for _, p := range s.paths {
 		for p.reads.Len() > 0 && p.reading.Load() < readBytes/int64(len(s.paths)) {
 			if r := p.reads.Pop(); r.ID >= s.floor {
-				p.reading.Add(r.Length)
-				r.buffer = wire.Buffer(int(r.Length))
 				s.startRead(r)
 			}
 		}

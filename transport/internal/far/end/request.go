@@ -3,6 +3,7 @@ package end
 import (
 	"cmp"
 	"maps"
+	"slices"
 
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/far/wire"
@@ -12,6 +13,7 @@ import (
 type request struct {
 	wire.Header
 	path    *path
+	others  []*path // by which it has come again, and that wait for the answer too
 	buffer  []byte
 	opening *wire.Opening
 
@@ -24,7 +26,7 @@ type request struct {
 }
 
 // requests sees to it that each request is carried out once at most, on however
-// many paths it arrives. Reads are exempt: a second one does no harm.
+// many paths it arrives. Reads are exempt, unless they are of a pipe.
 type requests struct {
 	floor      uint64
 	kept       map[uint64]*request // by ID, from floor up
@@ -71,17 +73,19 @@ func (s *server) take(r *request) {
 	switch first := s.kept[r.ID]; {
 	case r.ID < s.floor:
 	case first != nil:
-		if first.path = r.path; first.answer.Type != 0 {
-			first.path.Send(first.answer, first.payload)
-		}
+		first.cameAgain(r.path)
 	case s.leaving:
 	case r.Verb == wire.Open, r.Verb == wire.Drop, r.Verb == wire.Goodbye:
 		s.raiseFloor(r.ID)
 		s.kept[r.ID] = r
 		s.turn(r)
 	case s.side.Live() == nil: // Lost has answered it, or will
-	case r.path.reads.Len() > wire.MaxAhead, s.writeBytes+len(r.buffer) > wire.MaxWriteBytes:
+	case r.path.reads.Len() > wire.MaxAhead, s.writeBytes+len(r.buffer) > wire.MaxWriteBytes, s.readsPipe(r) && r.ID > s.floor:
 		s.violated(r.path, wire.Violation("too much was asked at once"))
+	case s.readsPipe(r):
+		s.kept[r.ID] = r
+		s.startRead(r)
+		return
 	case r.Verb == wire.Read, r.Verb == wire.Sum:
 		r.path.reads.Push(r)
 	case r.Verb == wire.Allocation, r.Verb == wire.Dirty:
@@ -93,6 +97,11 @@ func (s *server) take(r *request) {
 		return
 	}
 	wire.Recycle(r.buffer)
+}
+
+// readsPipe reports whether a request takes data that can be had only once.
+func (s *server) readsPipe(r *request) bool {
+	return r.Verb == wire.Read && s.info.Medium == driver.Stream
 }
 
 func (s *server) start(r *request, offset, length int64, buf []byte) {
@@ -107,6 +116,8 @@ func (s *server) start(r *request, offset, length int64, buf []byte) {
 
 // startRead cuts a Sum to what the endpoint's server takes. A Read comes cut.
 func (s *server) startRead(r *request) {
+	r.path.reading.Add(r.Length)
+	r.buffer = wire.Buffer(int(r.Length))
 	longest := s.info.MaxRequest &^ (s.info.MinBlock - 1)
 	if r.Verb == wire.Read || r.Length == 0 {
 		s.start(r, r.Offset, r.Length, r.buffer)
@@ -132,6 +143,8 @@ func (s *server) answered(c driver.Completion) {
 	var payload wire.Loan
 	switch {
 	case r.err != nil:
+	case s.readsPipe(r):
+		payload, r.answer.Length = wire.Bytes(slices.Clone(r.buffer[:r.Length-c.Short])), c.Short
 	case r.Verb == wire.Read:
 		r.path.Send(wire.Header{Type: wire.Reply, ID: r.ID, Length: c.Short}, readData{r, r.Length - c.Short, s.loop.Wake})
 		return
@@ -158,8 +171,21 @@ func (s *server) release(r *request) {
 }
 
 func (r *request) reply(payload wire.Loan, err error) {
-	if r.answer, r.payload = (wire.Header{Type: wire.Reply, ID: r.ID}), payload; err != nil {
+	if r.answer.Type, r.answer.ID, r.payload = wire.Reply, r.ID, payload; err != nil {
 		r.answer.Type, r.payload = wire.Failed, wire.EncodeError(err)
 	}
-	r.path.Send(r.answer, r.payload)
+	for _, p := range append(r.others, r.path) {
+		p.Send(r.answer, r.payload)
+	}
+	r.others = nil
+}
+
+// cameAgain has the answer go to one more path. The last by which a request comes
+// need not be the one on which the near end waits: it may have been held up there.
+func (r *request) cameAgain(p *path) {
+	if r.answer.Type != 0 {
+		p.Send(r.answer, r.payload)
+	} else if p != r.path && !slices.Contains(r.others, p) {
+		r.others = append(slices.DeleteFunc(r.others, func(other *path) bool { return other.parted }), p)
+	}
 }

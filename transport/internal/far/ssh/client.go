@@ -109,9 +109,6 @@ func (c *Client) arguments(m manner, options []string, remote ...string) []strin
 	if m != asking {
 		args = append(args, "-o", "BatchMode=yes")
 	}
-	if m == spare {
-		args = append(args, "-o", "ControlPath=none", "-o", "PubkeyAcceptedKeyTypes=-sk-*,webauthn-sk-*")
-	}
 	return slices.Concat(args, options, c.Host.arguments(), remote)
 }
 

@@ -70,10 +70,16 @@ func (c *Client) Login(ctx context.Context, isSpare bool) (*Session, error) {
 	if err != nil {
 		return nil, err
 	}
+	// A master that is there is used. As a new one, ssh would outlive the job or take others' sessions with it.
+	options := []string{"-o", "ClearAllForwardings=yes", "-o", "ControlMaster=no"}
 	if isSpare {
-		m = spare
+		types, err := c.untouchedKeyTypes(ctx)
+		if err != nil {
+			return nil, err
+		}
+		m, options = spare, append(options, "-o", "ControlPath=none", "-o", "PubkeyAcceptedKeyTypes="+types)
 	}
-	p, err := c.start(ctx, m, []string{"-o", "ClearAllForwardings=yes"}, remoteCommand)
+	p, err := c.start(ctx, m, options, remoteCommand)
 	if err != nil {
 		return nil, err
 	}
@@ -144,6 +150,8 @@ func (c *Client) unfit(word, folder, said string) error {
 		what, advice = fmt.Sprintf("%s on %s is not an nbdcpy with version %d of the far protocol", driver.Printable(c.Program), c.Host, wire.Version), "check --remote-program"
 	case "unstored":
 		what, advice = fmt.Sprintf("cannot store nbdcpy in %s on %s", folder, c.Host), "make room there, "+otherwise
+	case "foreign":
+		what, advice = fmt.Sprintf("%s on %s is not this user's own, so nbdcpy is not kept in it", folder, c.Host), otherwise
 	case "damaged":
 		what, advice = fmt.Sprintf("the nbdcpy that was sent to %s does not pass sha256sum there", c.Host), otherwise
 	case "barred":

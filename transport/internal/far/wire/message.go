@@ -25,8 +25,8 @@ type Greeting struct {
 	// Grace is how long the far end waits once it hears nothing more.
 	Grace    time.Duration
 	Compress bool
-	// Key is the near end's for direct connections, or empty for none.
-	Key                 []byte `json:",omitempty"`
+	// Key is the near end's for direct connections, or empty for none. They begin with Knock.
+	Key, Knock          []byte `json:",omitempty"`
 	FirstPort, LastPort uint16
 	Congestion          string `json:",omitempty"`
 }
@@ -38,11 +38,11 @@ type Terms struct {
 	Machine string // as Machine returns it
 	// Took is the part of the wait for these Terms that was not the link's.
 	Took time.Duration
-	// Address is where it listens for direct connections, which must begin with Knock.
-	Address    string `json:",omitempty"`
-	Key, Knock []byte `json:",omitempty"`
-	BearsLoss  bool   // they use BBR
-	NoDirect   string `json:",omitempty"` // why it does not listen
+	// Address is where it listens for direct connections.
+	Address   string `json:",omitempty"`
+	Key       []byte `json:",omitempty"`
+	BearsLoss bool   // they use BBR
+	NoDirect  string `json:",omitempty"` // why it does not listen
 }
 
 // Machine names the running kernel, within which Info.ID tells disks apart.
@@ -62,13 +62,13 @@ type Opening struct {
 // Encode returns the payload for a message.
 func Encode(message any) Bytes { return must(json.Marshal(message)) }
 
-// maxMessageBytes bounds a payload that is a message.
-const maxMessageBytes = 256 << 10
+// MaxMessageBytes bounds a payload that is a message.
+const MaxMessageBytes = 256 << 10
 
 // Decode reads a frame's message. A field that this build does not know is an
 // error, because ignoring it might open another disk than was meant.
 func Decode[T any](f *Frame) (message T, err error) {
-	if f.PlainBytes > maxMessageBytes {
+	if f.PlainBytes > MaxMessageBytes {
 		return message, Violation("a message has %d bytes", f.PlainBytes)
 	}
 	payload, err := f.Take()
