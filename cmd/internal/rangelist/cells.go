@@ -1,6 +1,13 @@
 package rangelist
 
-import "bytes"
+import (
+	"bytes"
+	"regexp"
+)
+
+// failedCell matches a row that looks like a comment, since a spreadsheet has put
+// #VALUE!, #N/A or their like in place of its first number.
+var failedCell = regexp.MustCompile(`^\s*"?#([¡¿]?[\p{Lu}/0]+[!?]|N/[AD]|NV|#+)"?(\s*[,;\t]\s*"?[\d#]| +\d+\s*$)`)
 
 // split appends the cells of a line, without quotes, a comment, or empty cells
 // at the end. Semicolons part them if there are any, or else commas, or else
@@ -13,6 +20,9 @@ scan:
 		switch {
 		case c >= '0' && c != ';':
 		case c == '#' && (quoted == 0 || i == 1): // a spreadsheet puts a comment in quotes
+			if failedCell.Match(line) {
+				return append(cells, line)
+			}
 			line = line[:i]
 			if quoted != 0 {
 				return cells

@@ -13,6 +13,7 @@ type columns struct {
 	offset, length int
 	exists         int // rbd's Type; -1 if there is none
 	width          int
+	remarks        bool // one more column may follow, which is ignored
 }
 
 var (
@@ -23,6 +24,7 @@ var (
 	offsetNames = []string{"offset", "offsets", "off", "start", "begin", "pos", "position", "from"}
 	lengthNames = []string{"length", "lengths", "len", "size"}
 	existsNames = []string{"type", "exists"}
+	remarkNames = []string{"remark", "remarks", "note", "notes", "comment", "comments"}
 	endNames    = []string{"end", "stop", "last", "to"}
 	byteWords   = []string{"in", "b", "byte", "bytes"}
 	unitWord    = regexp.MustCompile(`^(sectors?|lbas?|blocks?|pages?|clusters?|chunks?|[kmgt]i?b?)$`)
@@ -36,7 +38,7 @@ func parseHeader(line string) (columns, error) {
 	found := columns{offset: -1, length: -1, exists: -1}
 	var doubt error
 	words := strings.FieldsFunc(strings.ToLower(wordStart.ReplaceAllString(line, " $0")),
-		func(r rune) bool { return !unicode.IsLetter(r) && !unicode.IsDigit(r) })
+		func(r rune) bool { return !unicode.IsLetter(r) && !unicode.IsDigit(r) && r != unicode.ReplacementChar })
 	for i, word := range words {
 		var column *int
 		switch {
@@ -48,6 +50,8 @@ func parseHeader(line string) (columns, error) {
 			column = &found.length
 		case slices.Contains(existsNames, word):
 			column = &found.exists
+		case slices.Contains(remarkNames, word) && i == len(words)-1:
+			found.remarks = true
 		case slices.Contains(endNames, word):
 			doubt = errEnds
 		case unitWord.MatchString(word):

@@ -90,6 +90,10 @@ func (t *table) row(cells [][]byte) error {
 			}
 		}
 	}
+	// A remark that starts with a digit may be part of a number with marks for thousands.
+	if last := len(cells) - 1; t.columns.remarks && last == t.columns.width && digits(cells[last]) == 0 {
+		cells = cells[:last]
+	}
 	if len(cells) != t.columns.width {
 		return t.misfit(cells)
 	}
@@ -124,6 +128,8 @@ func (t *table) header(cells [][]byte) error {
 	}
 	found, err := parseHeader(string(bytes.Join(cells, []byte{' '})))
 	switch {
+	case failedCell.Match(line):
+		return t.in.errorf("%s has a spreadsheet's error in place of a number", quote(line))
 	case errors.Is(err, errNoHeader) && t.columns.width > 0:
 		return t.in.errorf("%s is not a range: remove it, or put # before it", quote(line))
 	case errors.Is(err, errNoHeader):
