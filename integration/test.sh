@@ -18,6 +18,8 @@ needs=(
 	git:git
 	groff:groff-base
 	ip:iproute2
+	jq:jq
+	libvirtd:libvirt-daemon
 	losetup:mount
 	man:man-db
 	mkfs.ext4:e2fsprogs
@@ -28,10 +30,13 @@ needs=(
 	parallel:parallel
 	partclone.ext4:partclone
 	qemu-nbd:qemu-utils
+	qemu-system-x86_64:qemu-system-x86
 	rsync:rsync
+	socat:socat
 	ssh:openssh-client
 	sshfs:sshfs
 	thin_delta:thin-provisioning-tools
+	virsh:libvirt-clients
 	xz:xz-utils
 	zsh:zsh
 )
