@@ -11,6 +11,7 @@ import (
 // Each key is one of these bytes and, for the lists, a 64-bit number.
 const (
 	keyBad       = 'b' // + end of a run of bytes
+	keyRescued   = 'g' // + end of a run of bytes
 	keyHistory   = 'h' // + number of a note, modulo maxNotes
 	keyJob       = 'j'
 	keyCourse    = 'k'
@@ -77,6 +78,7 @@ func (s *Store) Append(events []Event) error {
 	writeTouched(s, keyMarks, &s.state.Marks, (*codec).mark)
 	writeTouched(s, keyVerdicts, &s.state.Verdicts, (*codec).verdict)
 	writeTouched(s, keyBad, &s.state.Bad, (*codec).errno)
+	writeTouched(s, keyRescued, &s.state.Rescued, func(*codec, *bool) {})
 	s.writeSums()
 	s.commit(seen != [Steer + 1]bool{Transition: true})
 	if seen[Define] {

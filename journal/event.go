@@ -35,6 +35,9 @@ const (
 	Tally
 	// Remark adds a Note to the history.
 	Remark
+	// Rescue says that the destination durably holds what the source once gave for the
+	// bytes in Span, whose block has an unreadable range.
+	Rescue
 	// Steer replaces the Course.
 	Steer
 )

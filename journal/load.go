@@ -100,6 +100,8 @@ func (l *loader) record(key, value []byte) error {
 		e := Event{Kind: Unreadable, Span: l.run(number)}
 		c.errno(&e.Errno)
 		state.Apply(&e)
+	case keyRescued:
+		state.Rescued.Append(l.run(number), true)
 	case keyHistory:
 		var n numberedNote
 		fixed(c, &n.number, 8)
@@ -130,7 +132,7 @@ func (l *loader) record(key, value []byte) error {
 
 func keyLength(prefix byte) int {
 	switch prefix {
-	case keyBad, keyHistory, keyMarks, keyTurn, keyVerdicts:
+	case keyBad, keyRescued, keyHistory, keyMarks, keyTurn, keyVerdicts:
 		return 9
 	}
 	return 1

@@ -21,6 +21,7 @@ type State struct {
 	Marks     RangeMap[Mark]          // by block
 	Verdicts  RangeMap[Verdict]       // by block
 	Bad       RangeMap[syscall.Errno] // by byte
+	Rescued   RangeMap[bool]          // by byte
 	Witnesses Witnesses
 	History   []Note // oldest first
 
@@ -33,7 +34,7 @@ type State struct {
 func (s *State) Clone() *State {
 	c := *s
 	c.Marks, c.Verdicts, c.Bad, c.stages = s.Marks.Clone(), s.Verdicts.Clone(), s.Bad.Clone(), s.stages.Clone()
-	c.History = slices.Clip(s.History)
+	c.Rescued, c.History = s.Rescued.Clone(), slices.Clip(s.History)
 	return &c
 }
 
@@ -62,6 +63,8 @@ func (s *State) Apply(e *Event) {
 		s.Witnesses.offer(e.Witness, e.Changed)
 	case Unreadable:
 		s.Bad.Set(e.Span, e.Errno)
+	case Rescue:
+		s.Rescued.Set(e.Span, true)
 	case Check:
 		s.Verdicts.Set(e.Span, e.Verdict)
 	case Tally:
@@ -78,7 +81,6 @@ func (s *State) define(job Job) {
 		s.confirmedBlocks = 0
 		s.stages.Clear(everything)
 		s.Verdicts.Clear(everything)
-		s.Bad.Clear(everything)
 	}
 	s.Job = job
 	s.Job.Options = maps.Clone(job.Options)
@@ -114,6 +116,7 @@ func (s *State) retire(blocks Span) {
 func (s *State) settle(blocks Span) {
 	s.stages.Clear(blocks)
 	s.Bad.Clear(s.Job.Bytes(blocks))
+	s.Rescued.Clear(s.Job.Bytes(blocks))
 }
 
 // Confirmed reports whether blocks with this mark are done in the present pass.
@@ -195,6 +198,16 @@ func (s *State) DamagedRanges() []Span {
 		}
 	}
 	return ranges
+}
+
+// RescuedBytes counts the unreadable bytes that the destination holds from an earlier reading.
+func (s *State) RescuedBytes() (total int64) {
+	for bad := range s.Bad.All() { //nolint:errcheck // the values are the disk's errors
+		for bytes := range s.Rescued.Within(bad) {
+			total += bytes.Len()
+		}
+	}
+	return total
 }
 
 // BytesWith counts the bytes that have this content, from any pass.

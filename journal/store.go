@@ -65,7 +65,7 @@ func openStore(folder *Folder, mode access) (*Store, error) {
 	}
 	s.sums = sumPages{db: s.db, dirty: map[int64]*sumPage{}}
 	s.batch = s.db.NewBatch()
-	s.state.Marks.tracked, s.state.Verdicts.tracked, s.state.Bad.tracked = true, true, true
+	s.state.Marks.tracked, s.state.Verdicts.tracked, s.state.Bad.tracked, s.state.Rescued.tracked = true, true, true, true
 	return s, nil
 }
 

@@ -42,6 +42,10 @@ func (s *Session) beginPass(bitmap string) error {
 	// What the destination holds is in doubt where a verification found damage,
 	// and in a last block that has grown.
 	events := onDamage(state, journal.Claim)
+	for bytes := range state.Bad.All() { //nolint:errcheck // the values are the disk's errors
+		// A block with filled gaps is tried again, whatever a bitmap says.
+		events = append(events, journal.Event{Kind: journal.Claim, Span: journal.Span{Start: job.BlockAt(bytes.Start), End: job.BlockAt(bytes.End-1) + 1}})
+	}
 	if end := s.job.Blocks().End; job.Length > s.job.Length && s.job.Origin(end) > s.job.Length {
 		events = append(events, journal.Event{Kind: journal.Claim, Span: journal.Span{Start: end - 1, End: end}})
 	}

@@ -39,6 +39,9 @@ func (m *machine) aligned(s *table.Slot) journal.Span {
 
 // padded follows beginWrite's reads. A remedy needs one more, of what the destination holds.
 func (m *machine) padded(s *table.Slot) {
+	if s.Filled {
+		s.Sum = block.Sum(s.At(s.Bytes))
+	}
 	if s.Remedy == table.NoRemedy {
 		m.write(s)
 		return

@@ -4,7 +4,6 @@ import (
 	"fmt"
 
 	"nbdcpy/journal"
-	"nbdcpy/scheduler/internal/block"
 	"nbdcpy/scheduler/internal/salvage"
 	"nbdcpy/scheduler/internal/table"
 	"nbdcpy/scheduler/internal/turn"
@@ -34,7 +33,7 @@ func (m *machine) partlyRead(s *table.Slot) {
 	base := m.job.Disks[source].Offset
 	m.unreadable = fmt.Errorf("reading it at byte %d fails: %w", base+s.Bad[0].Bytes.Start, s.Bad[0].Errno)
 	if m.policy.copies {
-		m.ledger.Unreadable(s.Bytes, 0)
+		m.ledger.BeginGaps(s.Blocks.Start)
 		for _, b := range s.Bad {
 			// A dead area gets one line, and not one for each block.
 			if before, _ := m.ledger.State.Bad.At(b.Bytes.Start - 1); before == 0 {
@@ -51,9 +50,7 @@ func (m *machine) partlyRead(s *table.Slot) {
 	case m.ledger.State.Bad.Len() > salvage.MaxBadRanges:
 		m.turn.Halt(turn.Unfinished(fmt.Errorf("the source has more than %d unreadable ranges: %w", salvage.MaxBadRanges, m.unreadable)))
 	default:
-		if fills {
-			fill(s)
-		}
+		s.Filled = fills // it gets no witness, which the source might not bear out
 		// Its write has stand-in bytes, and may land late: the next process must know.
 		s.Gate = m.turn.Gate()
 		m.awaitWrite(s)
@@ -63,12 +60,24 @@ func (m *machine) partlyRead(s *table.Slot) {
 	m.table.Close(s)
 }
 
-// fill puts zeroes in a block's gaps. It gets no witness, which the source might not bear out.
-func fill(s *table.Slot) {
-	for _, b := range s.Bad {
-		clear(s.At(b.Bytes))
+// coverGap gives a write its bytes for an unreadable range, which it reads from the
+// destination. Only those that were never rescued may be filled with zeroes.
+func (m *machine) coverGap(s *table.Slot, gap journal.Span, read func(start, end int64)) {
+	if !s.Filled {
+		read(gap.Start, gap.End)
+		return
 	}
-	s.Filled, s.Sum = true, block.Sum(s.At(s.Bytes))
+	clear(s.At(gap))
+	for bytes := range m.ledger.State.Rescued.Within(gap) {
+		read(bytes.Start, bytes.End)
+	}
+}
+
+func gaps(s *table.Slot) (spans []journal.Span) {
+	for _, b := range s.Bad {
+		spans = append(spans, b.Bytes)
+	}
+	return spans
 }
 
 // reportUnreadable follows a plan that has done all that it could, and returns its result.
@@ -76,8 +85,8 @@ func (m *machine) reportUnreadable() error {
 	state := m.ledger.State
 	switch {
 	case !m.ledger.HasBad():
-		if m.policy.copies && state.Bad.Len() > 0 {
-			m.turn.Note("warning", source.String(), fmt.Sprintf("%d unreadable bytes are zeroes in the copy; status lists them", state.Bad.Total()))
+		if m.policy.copies {
+			m.warnOfFilling()
 		}
 		return nil
 	case !m.policy.copies:
@@ -90,4 +99,15 @@ func (m *machine) reportUnreadable() error {
 	}
 	return turn.Unfinished(fmt.Errorf("%d bytes of the source are unreadable, and all the rest is copied: %w; %s, and with --fill-bad writes zeroes for what is left",
 		state.Bad.Total(), m.unreadable, next))
+}
+
+func (m *machine) warnOfFilling() {
+	state := m.ledger.State
+	rescued := state.RescuedBytes()
+	if zeroed := state.Bad.Total() - rescued; zeroed > 0 {
+		m.turn.Note("warning", source.String(), fmt.Sprintf("%d unreadable bytes are zeroes in the copy; status lists them", zeroed))
+	}
+	if rescued > 0 {
+		m.turn.Note("warning", source.String(), fmt.Sprintf("%d unreadable bytes keep what was copied while they could be read; status lists them", rescued))
+	}
 }

@@ -78,9 +78,7 @@ func (m *machine) beginWrite(s *table.Slot) {
 	read(aligned.Start, s.Bytes.Start)
 	read(s.Bytes.End, aligned.End)
 	for _, b := range s.Bad {
-		if !s.Filled {
-			read(b.Bytes.Start, b.Bytes.End)
-		}
+		m.coverGap(s, b.Bytes, read)
 	}
 	if s.Idle() {
 		m.padded(s)
@@ -153,7 +151,7 @@ func (m *machine) written(s *table.Slot) {
 	if s.Replay {
 		m.ledger.Totals.ReplayedBytes += s.Bytes.Len()
 	}
-	w := ledger.Write{Blocks: s.Blocks, Content: journal.Summed, Sum: [1]journal.Sum{s.Sum}, Witness: s.Witness, Changed: s.Changed, Filled: s.Filled}
+	w := ledger.Write{Blocks: s.Blocks, Content: journal.Summed, Sum: [1]journal.Sum{s.Sum}, Witness: s.Witness, Changed: s.Changed, Gaps: gaps(s)}
 	if s.Task == table.Clone {
 		w.Content = journal.Cloned
 	} else if len(s.Bad) > 0 && !s.Filled {

@@ -95,3 +95,43 @@ func TestDestinationsThatTakeEachClusterOnceAreResumed(t *testing.T) {
 		})
 	}
 }
+
+func TestFillingSparesWhatWasCopiedWhileItCouldBeRead(t *testing.T) {
+	b := testbed.Parallel(t)
+	const size = 4 * MiB
+	src, dst := b.Dense(size), b.Dense(size)
+	failing := func(bad ...[2]int64) string {
+		return "--source=" + b.Source(src, "--filter=ddrescue", "ddrescue-mapfile="+b.File(".map", testbed.RescueMap(size, bad...))).URI
+	}
+	first, grown, later := [2]int64{MiB + 64*KiB, 8 * KiB}, [2]int64{MiB + 56*KiB, 32 * KiB}, [2]int64{3*MiB + 8*KiB, 4 * KiB}
+	want := b.Clone(src)
+	b.Poke(want, first[0], make([]byte, first[1]))
+
+	b.Run(testbed.Unfinished, "run", "--retries=0", strings.TrimPrefix(failing(first), "--source="), dst)
+	b.Run(testbed.Unfinished, "resume", failing(grown))
+	b.Run(testbed.OK, "resume", "--fill-bad").Says("8192 unreadable bytes are zeroes", "24576 unreadable bytes keep")
+	b.Same(want, dst)
+	b.Run(testbed.OK, "verify")
+
+	b.Run(testbed.Unfinished, "sync", failing(grown, later))
+	b.Run(testbed.OK, "resume", "--fill-bad").Says("8192 unreadable bytes are zeroes", "28672 unreadable bytes keep")
+	b.Same(want, dst)
+	b.Run(testbed.OK, "verify")
+	b.Run(testbed.OK, "status").Says("28(.0)? KiB of it was copied")
+
+	b.Run(testbed.OK, "sync", "--source", src)
+	if b.Same(src, dst); len(b.Status().Bad) > 0 {
+		t.Errorf("status: %+v", b.Status())
+	}
+}
+
+func TestASyncByBitmapTriesFilledRangesAgain(t *testing.T) {
+	b := testbed.Parallel(t)
+	src, dst, image := b.Dense(2*MiB), b.Path(".img"), b.Path(".qcow2")
+	b.Tool("qemu-img", "convert", "-O", "qcow2", src, image)
+	b.Tool("qemu-img", "bitmap", "--add", image, "since")
+	failing := b.Source(src, "--filter=ddrescue", "ddrescue-mapfile="+b.File(".map", testbed.RescueMap(2*MiB, [2]int64{MiB, 8 * KiB})))
+	b.Run(testbed.OK, "run", "--fill-bad", failing.URI, dst)
+	b.Run(testbed.OK, "sync", "--bitmap=since", "-f", "qcow2", "--source", image)
+	b.Same(src, dst)
+}

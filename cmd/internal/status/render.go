@@ -135,6 +135,7 @@ func (p *page) side(label string, side Side, now time.Time) {
 
 func (p *page) troubles(s *Status) {
 	p.row("Unreadable", when(s.BadBytes > 0, units.Bytes(s.BadBytes)+" of the source"))
+	p.row("", when(s.RescuedBytes > 0, units.Bytes(s.RescuedBytes)+" of it was copied while it could be read"))
 	unlisted := s.BadBytes
 	for _, bad := range s.FirstBad {
 		p.row("", fmt.Sprintf("%d bytes at %d: %s", bad.Length, bad.Offset, bad.Error))

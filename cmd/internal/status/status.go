@@ -47,6 +47,7 @@ type Status struct {
 	ZeroedBytes    int64   `json:"zeroed_bytes"`
 	ReplayedBytes  int64   `json:"replayed_bytes"`
 	BadBytes       int64   `json:"bad_bytes"`
+	RescuedBytes   int64   `json:"rescued_bytes,omitempty"`
 	DamagedBytes   int64   `json:"damaged_bytes"`
 	BytesPerSecond int64   `json:"bytes_per_second"`
 	ETASeconds     *int64  `json:"eta_seconds"`
@@ -140,7 +141,7 @@ func Take(dir string, state *journal.State, data *DataMap, process *Process) *Sn
 		SizeBytes:   job.Length, ConfirmedBytes: state.ConfirmedBytes(),
 		ReadBytes: summary.ReadBytes, WrittenBytes: summary.WrittenBytes,
 		ZeroedBytes: summary.ZeroedBytes, ReplayedBytes: summary.ReplayedBytes,
-		Durable: !summary.Volatile, Streaming: job.Unbounded,
+		Durable: !summary.Volatile, Streaming: job.Unbounded, RescuedBytes: state.RescuedBytes(),
 	}}
 	if s.Streaming {
 		s.SizeBytes = s.ConfirmedBytes

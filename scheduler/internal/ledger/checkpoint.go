@@ -16,7 +16,8 @@ type Write struct {
 	Sum     [1]journal.Sum
 	Witness journal.Witness
 	Changed bool // it replaces what a pass had confirmed
-	Filled  bool // it has zeroes for its unreadable ranges, which stay on record
+	// Gaps are the bytes that the source could not give, in order. They stay on record even if it is confirmed.
+	Gaps []journal.Span
 }
 
 // checkpoint turns written blocks into confirmed ones. A flush covers just what
@@ -93,6 +94,7 @@ func (l *Ledger) Flushed() {
 }
 
 func (l *Ledger) confirm(w *Write) {
+	l.rescueAround(w)
 	if w.Content == journal.Uncertain {
 		return
 	}
@@ -100,17 +102,10 @@ func (l *Ledger) confirm(w *Write) {
 	if w.Sum[0] != (journal.Sum{}) {
 		e.Sums = w.Sum[:]
 	}
-	var filled []journal.Event
-	if w.Filled {
-		for bytes, errno := range l.State.Bad.Within(l.Job.Bytes(w.Blocks)) {
-			if errno != 0 {
-				filled = append(filled, journal.Event{Kind: journal.Unreadable, Span: bytes, Errno: errno})
-			}
-		}
-	}
+	gaps := l.recordOfGaps(w)
 	l.emit(e)
-	for _, unreadable := range filled {
-		l.emit(unreadable)
+	for _, gap := range gaps {
+		l.emit(gap)
 	}
 	if w.Witness.Bytes.Len() > 0 {
 		l.emit(journal.Event{Kind: journal.Attest, Witness: w.Witness, Changed: w.Changed})

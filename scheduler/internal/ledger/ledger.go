@@ -10,7 +10,6 @@ package ledger
 
 import (
 	"math"
-	"syscall"
 	"time"
 
 	"nbdcpy/journal"
@@ -212,11 +211,6 @@ func (l *Ledger) Postpone(blocks journal.Span) { l.move(blocks, Owed, Bad) }
 
 // Retake undoes Postpone and SetAside.
 func (l *Ledger) Retake(blocks journal.Span) { l.owe(blocks, Bad) }
-
-// Unreadable records the error of some of the source's bytes; 0 clears it.
-func (l *Ledger) Unreadable(bytes journal.Span, errno syscall.Errno) {
-	l.emit(journal.Event{Kind: journal.Unreadable, Span: bytes, Errno: errno})
-}
 
 // Shorten ends the job where its source, a stream, has ended.
 func (l *Ledger) Shorten(length int64) {

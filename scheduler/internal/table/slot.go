@@ -95,7 +95,7 @@ type Slot struct {
 	Sum       journal.Sum
 	Witness   journal.Witness
 	Bad       []BadRange
-	Filled    bool // Bad is to be written as zeroes
+	Filled    bool // it is to be confirmed in spite of Bad
 	Postponed bool // it is cancelled for a read that fails
 
 	// While Summing, its side puts the block's checksum into Digest, in place of reading it.
