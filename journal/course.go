@@ -32,7 +32,18 @@ type Course struct {
 	// a late write may differ from its replay. After FlushFailed, what the
 	// destination shows of a block that is not confirmed may never be stored.
 	Cleared, FlushFailed bool
+	// Obstacle is what has ended the last copy, if trying again would not get past it.
+	Obstacle Obstacle
 }
+
+// Obstacle is a failure that a plain resume would meet again.
+type Obstacle uint8
+
+// The obstacles.
+const (
+	NoOffload    Obstacle = iota + 1 // the filesystem declines a copy that it was told to make
+	TakenCluster                     // the destination neither replaces nor clears data that it holds
+)
 
 // EndPass notes that the pass is copied, and drops what held for it alone.
 func (c *Course) EndPass(now time.Time) {

@@ -62,6 +62,7 @@ func (c *codec) course(k *Course) {
 		func(c *codec) { c.bools(&k.Used) },
 		func(c *codec) { c.bools(&k.FillBad, &k.Cleared, &k.FlushFailed) },
 		func(c *codec) { fixed(c, &k.Depth, 1) },
+		func(c *codec) { fixed(c, &k.Obstacle, 1) },
 	)
 }
 

@@ -114,7 +114,7 @@ func (m *model) apply(events []Event) {
 func describe(s *State, sums *[modelBlocks]Sum) string {
 	var b strings.Builder
 	fmt.Fprintln(&b, s.Job, s.Course, s.Summary, s.Witnesses, s.History, s.confirmedBlocks)
-	fmt.Fprintln(&b, runsOf(&s.Marks), runsOf(&s.Verdicts), runsOf(&s.Bad), runsOf(&s.stages))
+	fmt.Fprintln(&b, runsOf(&s.Marks), runsOf(&s.Verdicts), runsOf(&s.Bad), runsOf(&s.Rescued), runsOf(&s.stages))
 	for block, sum := range sums {
 		if sum != (Sum{}) {
 			fmt.Fprintln(&b, block, sum.Hi, sum.Lo)

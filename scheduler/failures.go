@@ -47,6 +47,7 @@ func (m *machine) workAround(side *side, r *table.Request) bool {
 		m.table.Push(r)
 	case r.Kind == transport.Clone && !permanent(r.Errno):
 		if m.tuning.Offload == OffloadAlways {
+			m.meet(journal.NoOffload)
 			m.turn.Halt(turn.Unfinished(Classify(errors.ErrUnsupported, fmt.Errorf(
 				"the filesystem cannot copy between these files (%w), and --offload is always; with --offload auto nbdcpy moves the data itself", r.Errno))))
 		}
@@ -71,14 +72,14 @@ func (m *machine) retry(side *side, r *table.Request, err error) {
 	case answersItself: // the part that wanted it deals with the error
 		s.Err = err
 		m.table.Retire(r)
-	case !final && indispensable && exhausted && !permanent(r.Errno) && s.Task != table.Setup && side.WaitOut(err, m.lastBlock()):
+	case !final && indispensable && exhausted && !permanent(r.Errno) && s.Task != table.Setup && side.WaitOut(err, m.lastBlock() || saysTaken(err)):
 		r.Tries = 0
 		m.table.Push(r)
 	case final, indispensable && exhausted, r.Changes() && permanent(r.Errno):
 		if r.Errno == syscall.ENOSPC || r.Errno == syscall.EDQUOT {
 			err = fmt.Errorf("the %s is out of space: %w", s.Side, err)
-		} else if s.Remedy == table.WriteRest && r.Changes() && s.Found.HasData(r.Bytes) {
-			err = fmt.Errorf("%w; if it takes each cluster only once, as a streamOptimized VMDK does, make it anew and use run --restart", err)
+		} else if seemsTaken(r) {
+			m.meet(journal.TakenCluster)
 		}
 		m.turn.NoWrites = m.turn.NoWrites || side == m.dst
 		m.turn.Halt(turn.Unfinished(err))
@@ -97,6 +98,11 @@ func (m *machine) retry(side *side, r *table.Request, err error) {
 	default:
 		side.salvage.Suspect(r)
 	}
+}
+
+// meet records what stands in the way of a plain resume, for the advice of status.
+func (m *machine) meet(obstacle journal.Obstacle) {
+	m.ledger.Steer(func(c *journal.Course) { c.Obstacle = obstacle })
 }
 
 // lastBlock reports whether one slot is all that is left, so that its failure says little of the side.

@@ -136,7 +136,7 @@ func (m *machine) begin(now time.Time, plan Plan, state *journal.State, nextSum 
 		s := &m.sides[i]
 		s.Begin(link.Terms{
 			Needed: plan.Sides[i] != Unused, Optional: p.serves && s == m.src, // clients keep their export without it
-			ConnectWithin: plan.ConnectWithin, GiveUpAfter: m.tuning.GiveUpAfter, Timeout: m.tuning.Timeout,
+			ConnectWithin: plan.ConnectWithin, GiveUpAfter: m.tuning.GiveUpAfter, Timeout: m.tuning.Timeout, Forever: m.tuning.Forever,
 		}, &m.ledger.Totals.Links[i])
 		s.extents, s.query, s.flow.Gentle, s.flow.BlockSize = extents.New(m.job, plan.Blocks.Clone()), p.queries[i], p.serves, 0
 		s.salvage = salvage.Salvage{Config: salvage.Config{

@@ -97,6 +97,7 @@ type Tuning struct {
 	// WriteQueueBytes bounds the writes of clients that are not yet confirmed.
 	WriteQueueBytes int64
 
+	Forever           bool // wait out even a side that fails on everything, without a bound
 	SyncAlways        bool // sync the journal before every turn's operations
 	InOrder           bool // write blocks in ascending order
 	Allocated         bool // leave no holes in the destination

@@ -2,6 +2,7 @@ package scheduler
 
 import (
 	"bytes"
+	"strings"
 	"syscall"
 
 	"nbdcpy/journal"
@@ -12,14 +13,15 @@ import (
 
 // Some destinations take each cluster only once, and only whole: a compressed qcow2
 // until it is zeroed, and a streamOptimized VMDK for good. They say so with the same
-// errors as any other, so the remedies follow a write that is refused this often.
+// errors as any other, so the remedies follow a write that is refused this often,
+// or as often as Tuning.Retries allows.
 const refusalsToRemedy = 3
 
 // tryRemedy reports whether a refused request's block is to be written in another way.
 func (m *machine) tryRemedy(r *table.Request) bool {
 	s := r.Slot
 	if !r.Changes() || s.Task != table.Block || m.dst.Info.Medium != transport.Export || permanent(r.Errno) ||
-		r.Refusals < refusalsToRemedy || s.Remedy == table.WriteRest {
+		r.Refusals < min(refusalsToRemedy, m.tuning.Retries+1) || s.Remedy == table.WriteRest {
 		return false
 	}
 	if r.Errno == syscall.EINVAL {
@@ -69,3 +71,11 @@ func (m *machine) writeClusters(s *table.Slot, flags transport.Flags) {
 	needed := func(cluster journal.Span) bool { return !trusted || !bytes.Equal(s.At(cluster), s.Found.At(cluster)) }
 	s.Clusters(m.aligned(s), needed, func(run journal.Span) { m.table.Enqueue(s, transport.Write, run).Flags = flags })
 }
+
+// seemsTaken reports whether a write has failed over data that no remedy could remove.
+func seemsTaken(r *table.Request) bool {
+	return r.Slot.Remedy == table.WriteRest && r.Changes() && !permanent(r.Errno) && r.Slot.Found.HasData(r.Bytes)
+}
+
+// saysTaken recognises QEMU's own words for that, which a helper's error quotes. It is then no outage.
+func saysTaken(err error) bool { return strings.Contains(err.Error(), "write to allocated cluster") }

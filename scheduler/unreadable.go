@@ -16,6 +16,9 @@ func (m *machine) beginRescue() {
 		return
 	}
 	s, course := &m.src.salvage, &m.ledger.State.Course
+	if course.Obstacle != 0 {
+		m.meet(0) // this attempt will show whether it is still there
+	}
 	s.Narrow, s.Depth = true, int(course.Depth)
 	if course.FillBad { // there will be no later search
 		s.Depth = salvage.MaxDepth

@@ -83,6 +83,7 @@ func TestOffloadFollowsItsFlagAndFallsBack(t *testing.T) {
 	// Two filesystems that can clone cannot do so between them.
 	_, elsewhere, _ := onXFS(b, b.Blank(0))
 	b.Run(testbed.Unfinished, "run", "--offload=always", src, elsewhere).Says("cannot copy between", "To go on: .*--offload auto")
+	b.Run(testbed.OK, "status").Says("Next .*resume .*--offload auto")
 	b.Run(testbed.OK, "resume", "--offload=auto")
 	b.Same(src, elsewhere)
 	b.Must(os.Remove(src))

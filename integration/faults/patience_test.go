@@ -4,6 +4,7 @@ import (
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	"nbdcpy/integration/internal/fixture"
 	"nbdcpy/integration/internal/testbed"
@@ -133,5 +134,37 @@ func TestASyncByBitmapTriesFilledRangesAgain(t *testing.T) {
 	failing := b.Source(src, "--filter=ddrescue", "ddrescue-mapfile="+b.File(".map", testbed.RescueMap(2*MiB, [2]int64{MiB, 8 * KiB})))
 	b.Run(testbed.OK, "run", "--fill-bad", failing.URI, dst)
 	b.Run(testbed.OK, "sync", "--bitmap=since", "-f", "qcow2", "--source", image)
+	b.Same(src, dst)
+}
+
+func TestNoResumeIsAdvisedForAClusterThatIsTakenForGood(t *testing.T) {
+	b := testbed.Parallel(t)
+	src, image := b.Dense(2*MiB), b.Path(".vmdk")
+	create := func() { b.Tool("qemu-img", "create", "-f", "vmdk", "-o", "subformat=streamOptimized", image, "2M") }
+	create()
+	b.QemuIO("vmdk", image, "write -P 1 64k 64k", "write -P 1 1M 64k")
+	said := b.Run(testbed.Unfinished, "run", "--retries=1", "-O", "vmdk", src, image).Says("allocated cluster", "make it anew").Output()
+	if s := b.Status(); s.Next != "" || strings.Contains(said, "nbdcpy resume") {
+		t.Errorf("status advises %q after:\n%s", s.Next, said)
+	}
+	b.Run(testbed.OK, "status").Says("Blocked .*neither")
+	create()
+	b.Run(testbed.OK, "run", "--restart", "-O", "vmdk", src, image)
+	b.Tool("qemu-img", "compare", "-f", "raw", "-F", "vmdk", src, image)
+}
+
+func TestGiveUpAfterNeverOutlastsTenTimeoutsOfErrors(t *testing.T) {
+	b := testbed.Parallel(t)
+	src, dst, broken := b.Dense(16*MiB), b.Blank(16*MiB), b.Path(".flag")
+	source := b.Source(src, "--filter=error", "error-rate=1", "error-file="+broken)
+	p := b.Start("run", "--rate=2M", "--timeout=500ms", "--give-up-after=never", source.URI, dst)
+	b.AwaitConfirmed(p, MiB)
+	b.Must(os.WriteFile(broken, nil, 0o600))
+	p.Until("a new generation", func() bool { return strings.Contains(p.Stderr(), "link lost") })
+	lost := time.Now()
+	p.Until("twenty timeouts", func() bool { return time.Since(lost) > 10*time.Second })
+	b.Must(os.Remove(broken))
+	b.Run(testbed.OK, "throttle", "0")
+	p.Expect(testbed.OK)
 	b.Same(src, dst)
 }

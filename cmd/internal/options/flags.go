@@ -42,7 +42,7 @@ type Tuning struct {
 	QueueSize   Size        `remember:"" placeholder:"SIZE" default:"256M" env:"NBDCPY_QUEUE_SIZE" help:"The most memory for data in flight (default ${default})."`
 	Rate        Rate        `remember:"" placeholder:"RATE" default:"0" env:"NBDCPY_RATE" help:"Cap the payload, in bytes (not bits) a second; 0 is no cap."`
 	Timeout     period      `remember:"" placeholder:"TIME" default:"30s" env:"NBDCPY_TIMEOUT" help:"The longest wait for a server that owes a reply and shows no sign of life (default ${default})."`
-	GiveUpAfter patience    `remember:"" placeholder:"TIME" default:"never" env:"NBDCPY_GIVE_UP_AFTER" help:"Exit 75 after this long without progress (default ${default})."`
+	GiveUpAfter patience    `remember:"" placeholder:"TIME" default:"auto" env:"NBDCPY_GIVE_UP_AFTER" help:"Exit 75 after this long without progress, or never (default auto: never for a lost link, and ten timeouts for a disk that only fails)."`
 	Retries     count       `remember:"" placeholder:"N" default:"5" env:"NBDCPY_RETRIES" help:"Retries of a request that a server answers with an error (default ${default})."`
 	Checkpoint  period      `remember:"" placeholder:"TIME" default:"500ms" env:"NBDCPY_CHECKPOINT" help:"The longest pause between flushes (default ${default})."`
 	JournalSync string      `remember:"" placeholder:"WHEN" enum:"checkpoint,always" default:"checkpoint" env:"NBDCPY_JOURNAL_SYNC" help:"Sync the journal at each checkpoint (default), or always."`
@@ -114,7 +114,8 @@ func (t *Tuning) Settings(serving bool) (transport.Config, scheduler.Tuning) {
 		RequestSize:       min(int64(t.RequestSize), journal.BlockSize),
 		Retries:           int(t.Retries),
 		Timeout:           time.Duration(t.Timeout),
-		GiveUpAfter:       time.Duration(t.GiveUpAfter),
+		GiveUpAfter:       time.Duration(max(t.GiveUpAfter, 0)),
+		Forever:           t.GiveUpAfter == 0,
 		Checkpoint:        time.Duration(t.Checkpoint),
 		Rate:              int64(t.Rate),
 		Sparse:            int64(t.Sparse),

@@ -123,19 +123,27 @@ func (p *period) Decode(ctx *kong.DecodeContext) error {
 
 func (p period) String() string { return time.Duration(p).String() }
 
-// patience is a duration, or 0 for "never".
+// patience is a duration, 0 for "never", or negative for "auto".
 type patience time.Duration
 
 func (p *patience) Decode(ctx *kong.DecodeContext) error {
 	return decode(ctx, (*time.Duration)(p), func(text string) (time.Duration, error) {
-		if strings.EqualFold(text, "never") {
+		switch strings.ToLower(text) {
+		case "never":
 			return 0, nil
+		case automatic:
+			return -1, nil
 		}
 		return units.ParseDuration(text)
 	})
 }
 
-func (p patience) String() string { return time.Duration(p).String() }
+func (p patience) String() string {
+	if p < 0 {
+		return automatic
+	}
+	return time.Duration(p).String()
+}
 
 // Shard is the Index-th of Count ranges. Count is 0 for a job that is not sharded.
 type Shard struct{ Index, Count int64 }

@@ -46,8 +46,8 @@ func (h *holder) explain(state *journal.State, err error) error {
 			"If the destination is the right disk, this lists what has changed on it: "+text.Command("verify", "--journal", h.folder.Dir()))
 	}
 	advice.Next = h.nextCommand(state)
-	if advice.Next != "" && h.Flags.Offload == "always" && errors.Is(err, errors.ErrUnsupported) {
-		advice.Next += " --offload auto"
+	if obstruction := status.Obstruction(state); obstruction != "" && !stopped {
+		advice.Lines = append(advice.Lines, obstruction)
 	}
 	return advice
 }

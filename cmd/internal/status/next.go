@@ -96,8 +96,12 @@ func NextCommand(dir string, state *journal.State, overtaken string) string {
 }
 
 // Command spells out a request, with each address that the job would not find by itself.
+// It returns "" for a resume that must fail as the last attempt did.
 func Command(dir string, state *journal.State, request recovery.Request) string {
 	args := []string{verbs[request.Verb]}
+	if request.Verb == recovery.Resume && Obstruction(state) != "" {
+		return ""
+	}
 	if request.Check.Repair {
 		args = append(args, "--repair")
 	}
@@ -114,5 +118,20 @@ func Command(dir string, state *journal.State, request recovery.Request) string 
 			args = append(args, MoveFlag(transport.Side(side), disk.Words)...)
 		}
 	}
+	if request.Verb == recovery.Resume && state.Course.Obstacle == journal.NoOffload {
+		args = append(args, "--offload", "auto")
+	}
 	return text.Command(args...)
+}
+
+// Obstruction says why no command takes a job further until its destination is seen to, or returns "".
+func Obstruction(state *journal.State) string {
+	const what = "The destination neither replaces nor clears data that it holds."
+	switch {
+	case state.Course.Obstacle != journal.TakenCluster || state.Finished():
+		return ""
+	case state.HasClientWrites():
+		return what + " Clients have written to it, so it must be mended."
+	}
+	return what + " If it takes each cluster only once, as a streamOptimized VMDK does, make it anew and use run --restart. If not, mend it before you go on."
 }

@@ -226,6 +226,7 @@ func (s *Snapshot) resting() {
 	default:
 		s.State = Interrupted
 	}
+	s.Blocked = Obstruction(state)
 	if s.Next = NextCommand(s.Journal, state, ""); s.Next == "" && state.Course.Kind == journal.Served {
 		if _, err := recovery.Decide(state, recovery.Request{}); err != nil {
 			s.Blocked = err.Error()

@@ -35,6 +35,8 @@ type Terms struct {
 	// ConnectWithin bounds the time to reach it first, and GiveUpAfter the time
 	// without progress; 0 is for ever. Timeout is the silence that it is allowed.
 	ConnectWithin, GiveUpAfter, Timeout time.Duration
+	// Forever lifts the bound that an outage of errors has without a GiveUpAfter.
+	Forever bool
 }
 
 // Link is one side.
@@ -141,6 +143,7 @@ func (l *Link) Tend(health transport.Health, wanted, idle bool) {
 	if !l.Met && !health.LoggingIn {
 		l.awaitFirst()
 	}
+	l.boundOutage()
 	if l.GiveUpAfter > 0 && l.stuck(idle) {
 		l.turn.Halt(turn.Unfinished(fmt.Errorf("gave up after %s without progress on the %s: %w",
 			l.GiveUpAfter, l.Side, cmp.Or(l.Cause, errors.New("no answer")))))
@@ -219,6 +222,9 @@ func (l *Link) Lost(cause error) (violated bool) {
 		l.violations++
 	} else {
 		cause = cmp.Or(l.dropCause, cause)
+	}
+	if l.state == ready { // it broke by itself, which is waited for in the usual way
+		l.outage = outage{}
 	}
 	l.leaveReady()
 	l.state, l.dropCause, l.silence = down, nil, silence{extra: l.extra}

@@ -101,3 +101,27 @@ func TestAServerThatAnswersPingsIsOnlySlowAndADeadNetworkIsNotWaitedFor(t *testi
 		t.Errorf("taken for slow: %v; ready: %v", slow, l.Ready())
 	}
 }
+
+func TestAnOutageOfErrorsEndsAfterTenTimeoutsUnlessItIsToLastForEver(t *testing.T) {
+	for _, forever := range []bool{false, true} {
+		for _, starts := range []bool{false, true} {
+			l := connected(t)
+			l.Worked, l.Forever = true, forever
+			l.Check(Expected{})
+			began, waits := l.turn.Now, l.WaitOut(syscall.EIO, false)
+			for waits && l.turn.Now.Sub(began) < time.Hour {
+				l.Lost(transport.ErrRejected)
+				l.Tend(transport.Health{}, true, false)
+				l.turn.Now = l.turn.Now.Add(maxOutagePause)
+				if waits = l.turn.Halting == nil; waits && starts {
+					reconnect(t, l)
+					l.Check(Expected{})
+					waits = l.WaitOut(syscall.EIO, false)
+				}
+			}
+			if waited := l.turn.Now.Sub(began); waits != forever || waited < 10*l.Timeout || !forever && waited > 11*l.Timeout {
+				t.Errorf("for ever %v, its server starts %v: waited %v", forever, starts, waited)
+			}
+		}
+	}
+}

@@ -65,13 +65,25 @@ func (l *Link) WaitOut(cause error, doubtful bool) bool {
 	}
 	o := &l.outage
 	o.since = cmp.Or(o.since, l.turn.Now)
-	if !l.Worked || l.Info.Medium == transport.Stream || doubtful && o.generations >= doubtfulGenerations ||
-		l.turn.Now.Sub(o.since) >= cmp.Or(l.GiveUpAfter, outageTimeouts*l.Timeout) {
+	if !l.Worked || l.Info.Medium == transport.Stream || doubtful && o.generations >= doubtfulGenerations || l.patienceIsSpent() {
 		return false
 	}
 	o.generations++
 	l.Renew(cause)
 	return true
+}
+
+func (l *Link) patienceIsSpent() bool {
+	return !l.Forever && l.turn.Now.Sub(l.outage.since) >= cmp.Or(l.GiveUpAfter, outageTimeouts*l.Timeout)
+}
+
+// boundOutage also ends one in which the new generations fail to start, as a
+// helper does whose own source is still away.
+func (l *Link) boundOutage() {
+	if l.state == down && l.outage.generations > 0 && !l.Optional && l.patienceIsSpent() {
+		l.turn.Halt(turn.Unfinished(fmt.Errorf("the %s has failed for %s: %w", l.Side, l.turn.Now.Sub(l.outage.since).Round(time.Second),
+			cmp.Or(l.Cause, errors.New("no answer")))))
+	}
 }
 
 // Renew ends a generation through no fault of the link.
