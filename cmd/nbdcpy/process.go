@@ -47,7 +47,7 @@ func (p *process) launch(parsed *kong.Context, list joblist.List, disks options.
 	}
 	out, outcome := report.New(config), report.Outcome{Err: err}
 	if err == nil {
-		for _, doubt := range []string{disks.Source.Doubt(), disks.Destination.Doubt()} {
+		for _, doubt := range []string{disks.Source.Doubt(), disks.Destination.Doubt(), p.Rate.Doubt} {
 			if doubt != "" {
 				out.Warn("%s", doubt)
 			}

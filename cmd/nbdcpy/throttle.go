@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"os"
 
 	"nbdcpy/cmd/internal/control"
 	"nbdcpy/cmd/internal/exit"
@@ -26,13 +27,16 @@ func (c *throttleCommand) Run(list joblist.List) error {
 	if err != nil {
 		return err
 	}
-	switch s, live, err := query.Brief(list, dir, control.Request{Rate: new(int64(c.Rate))}); {
+	if c.Rate.Doubt != "" {
+		fmt.Fprintln(os.Stderr, "nbdcpy: warning:", c.Rate.Doubt)
+	}
+	switch s, live, err := query.Brief(list, dir, control.Request{Rate: new(c.Rate.Bytes)}); {
 	case err != nil:
 		return err
 	case !live:
 		return exit.Advise(fmt.Errorf("the job in %q is not running: its state is %s", dir, s.State), "resume and sync take --rate.")
-	case c.Rate == 0:
+	case c.Rate.Bytes == 0:
 		return outputf("The rate is no longer capped.\n")
 	}
-	return outputf("The rate is capped at %s/s.\n", units.Bytes(int64(c.Rate)))
+	return outputf("The rate is capped at %s/s.\n", units.Bytes(c.Rate.Bytes))
 }

@@ -32,15 +32,16 @@ func TestAPartitionTableForOtherSectorsGetsAWarning(t *testing.T) {
 	quiet(b, b.Exec(large, device).Expect(testbed.OK))
 }
 
-func TestAFlagWithoutEffectIsRefusedOrNamed(t *testing.T) {
+func TestAFlagWithoutEffectIsHonouredOrNamed(t *testing.T) {
 	b := testbed.Parallel(t)
 	src, dst := b.Dense(MiB), b.Path(".img")
-	b.Run(testbed.Refused, "run", "--offload=always", "--allocated", src, dst).Says("--allocated")
+	b.Exec("--offload=always", "--allocated", "--rate=100Mb/s", src, b.Path(".img")).Expect(testbed.OK).Says("warning: .*--allocated", "warning: .*taken as bytes")
 	b.Run(testbed.OK, "run", "--offload=never", "--synchronous", "-C4", "--compress=never", src, dst).Says("--connections.*no effect", "--compress has no effect")
-	b.Run(testbed.Refused, "verify", "--source", b.Dense(MiB)).Says("--compare")
 	b.Run(testbed.OK, "verify", "--source", src).Says("warning: --source is not read")
 	b.Run(testbed.OK, "resume", "--source", b.Clone(src)).Says("warning: --source is neither")
 	b.Run(testbed.Differs, "resume", "--destination", b.Dense(MiB))
 	b.Run(testbed.OK, "resume", "--destination", b.Clone(dst)).Says("from now on")
+	b.Run(testbed.OK, "verify", "--source", b.Clone(src)).Says("warning: .*as with --compare")
+	b.Run(testbed.Differs, "verify", "--source", b.Dense(MiB))
 	b.Run(testbed.OK, "sync", "--offload=always", "--destination-is-zero").Says("--offload always has no effect", "--destination-is-zero has no effect")
 }

@@ -117,7 +117,7 @@ func (t *Tuning) Settings(serving bool) (transport.Config, scheduler.Tuning) {
 		GiveUpAfter:       time.Duration(max(t.GiveUpAfter, 0)),
 		Forever:           t.GiveUpAfter == 0,
 		Checkpoint:        time.Duration(t.Checkpoint),
-		Rate:              int64(t.Rate),
+		Rate:              t.Rate.Bytes,
 		Sparse:            int64(t.Sparse),
 		Offload:           offloads[t.Offload],
 		SyncAlways:        t.JournalSync == "always",

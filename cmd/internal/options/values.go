@@ -43,12 +43,20 @@ func (s *Size) Decode(ctx *kong.DecodeContext) error {
 }
 
 // Rate is bytes a second.
-type Rate int64
+type Rate struct {
+	Bytes int64
+	Doubt string // a warning about its spelling, or ""
+}
 
 // Decode implements kong.MapperValue.
 func (r *Rate) Decode(ctx *kong.DecodeContext) error {
-	return decode(ctx, (*int64)(r), units.ParseRate)
+	return decode(ctx, r, func(text string) (Rate, error) {
+		bytes, err := units.ParseRate(text)
+		return Rate{bytes, units.DoubtRate(text)}, err
+	})
 }
+
+func (r Rate) String() string { return strconv.FormatInt(r.Bytes, 10) }
 
 func powerOfTwo(text string, least int64) (int64, error) {
 	n, err := units.ParseSize(text)

@@ -102,6 +102,10 @@ func (h *holder) attach(moves options.Moves) (err error) {
 		request.Dir, _ = os.Getwd() // as for a new job
 		h.decision, err = recovery.Decide(h.found, request)
 	}
+	if err == nil && h.comparesAfterAll() {
+		request.Check.Compare = true
+		h.decision, err = recovery.Decide(h.found, request)
+	}
 	if err != nil {
 		return err
 	}

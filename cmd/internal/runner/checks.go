@@ -56,7 +56,8 @@ func (h *holder) checkWork() error {
 	if err := h.checkRemote(); err != nil {
 		return err
 	}
-	return h.checkNeedless()
+	h.checkNeedless()
+	return nil
 }
 
 // refuseOverlap refuses a job that would write over what it has yet to read.

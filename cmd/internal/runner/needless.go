@@ -3,23 +3,28 @@ package runner
 import (
 	"slices"
 
-	"nbdcpy/cmd/internal/exit"
 	"nbdcpy/journal"
 	"nbdcpy/recovery"
 	"nbdcpy/transport"
 )
 
-// checkNeedless deals with flags that can have no effect. It refuses those that would
-// let exit 0 be taken for more than it means, and warns of the rest, which a script may
-// pass to every command.
-func (h *holder) checkNeedless() error {
+// comparesAfterAll reports whether verify is given another source than the job's, and
+// would not read it. Exit 0 would be taken to speak of that disk, so it is compared.
+func (h *holder) comparesAfterAll() bool {
+	given := h.given[transport.Source].Words
+	if h.work.Verb != recovery.Verify || given == nil || h.decision.Uses[transport.Source] || sameWords(h.found.Job.Disks[transport.Source].Words, given) {
+		return false
+	}
+	h.Out.Warn("--source names another disk than the job's, so verify reads it, as with --compare")
+	return true
+}
+
+// checkNeedless warns of flags that can have no effect, which a script may pass to every command.
+func (h *holder) checkNeedless() {
 	flags, d, typed := h.Flags, &h.decision, h.Memory.Typed
 	if given := h.given[transport.Source].Words; typed("source") {
 		moved := !sameWords(h.found.Job.Disks[transport.Source].Words, given)
 		switch unread := !d.Uses[transport.Source]; {
-		case unread && h.work.Verb == recovery.Verify && moved:
-			return exit.Advise(exit.Refuse("verify would not look at --source: it checks against the journal's checksums"),
-				"Add --compare to check against that disk, or leave out --source.")
 		case unread && h.work.Verb == recovery.Verify:
 			h.Out.Warn("--source is not read: verify checks against the journal's checksums, unless it is given --compare")
 		case moved && (unread || d.Idle()):
@@ -28,10 +33,8 @@ func (h *holder) checkNeedless() error {
 	}
 	if flags.Offload == "always" && (h.found == nil || typed("offload") || typed("allocated")) {
 		switch {
-		case flags.Allocated && h.found == nil:
-			return exit.Refuse("--offload always and --allocated exclude each other: a filesystem's copy keeps holes, and may share its space")
 		case flags.Allocated:
-			h.Out.Warn("--offload always has no effect with --allocated")
+			h.Out.Warn("--offload always has no effect with --allocated: a filesystem's copy would keep holes")
 		case d.Intent.Kind == journal.Served, h.laterPass():
 			h.Out.Warn("--offload always has no effect: the filesystem copies only in the first pass of a job that is not served")
 		}
@@ -49,7 +52,6 @@ func (h *holder) checkNeedless() error {
 			}
 		}
 	}
-	return nil
 }
 
 func (h *holder) laterPass() bool { return h.job.Pass > 1 || h.decision.Intent.Sync.Asked }

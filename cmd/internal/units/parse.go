@@ -101,12 +101,21 @@ func ParseRate(text string) (int64, error) {
 		return 0, nil
 	case strings.HasSuffix(text, "Bps"):
 		text = strings.TrimSuffix(text, "ps")
-	case strings.HasSuffix(s, "bps") || strings.Contains(s, "bit") || bitUnit.MatchString(text):
+	case strings.HasSuffix(s, "bps") || strings.Contains(s, "bit"):
 		return 0, fmt.Errorf("%q counts bits: give bytes a second, which are an eighth, as in 12.5MB/s for 100 Mbit/s", text)
 	case strings.HasSuffix(s, "/s"):
 		text = text[:len(text)-len("/s")]
 	}
 	return ParseSize(text)
+}
+
+// DoubtRate returns a warning for a rate that ParseRate reads as bytes, and that may have been meant as bits.
+func DoubtRate(text string) string {
+	rate, err := ParseRate(text)
+	if err != nil || !bitUnit.MatchString(strings.TrimSpace(text)) {
+		return ""
+	}
+	return fmt.Sprintf("the rate %q is taken as bytes, %s/s; for that many bits, give %d", text, Bytes(rate), rate/8)
 }
 
 // ParseDuration reads a duration in Go's form, with d for 24 hours and w for 7 days. A bare number is seconds.

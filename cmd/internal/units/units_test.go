@@ -34,7 +34,7 @@ func TestRatesMayNameTheSecondButNotBits(t *testing.T) {
 			t.Errorf("ParseRate(%q) = %d, %v; want %d", text, got, err, want)
 		}
 	}
-	for _, text := range []string{"100Mbps", "100Mb/s", "100 Mb", "1Gib/s", "1Gbit/s", "/s", "1M/h"} {
+	for _, text := range []string{"100Mbps", "1Gbit/s", "/s", "1M/h"} {
 		if got, err := ParseRate(text); err == nil {
 			t.Errorf("ParseRate(%q) = %d", text, got)
 		}
@@ -63,6 +63,14 @@ func TestElapsedTimeShowsItsTwoLargestUnits(t *testing.T) {
 	} {
 		if got := Elapsed(d); got != want {
 			t.Errorf("Elapsed(%v) = %q, want %q", d, got, want)
+		}
+	}
+}
+
+func TestARateWithASmallBIsBytesAndIsDoubted(t *testing.T) {
+	for text, doubted := range map[string]bool{"8Mb/s": true, "8 Mb ": true, "8000Kb/S": true, "8MB/s": false, "8mb/s": false} {
+		if rate, err := ParseRate(text); rate != 8e6 || err != nil || strings.HasSuffix(DoubtRate(text), "give 1000000") != doubted {
+			t.Errorf("%q is %d, %v, with the warning %q", text, rate, err, DoubtRate(text))
 		}
 	}
 }
