@@ -1,6 +1,7 @@
 package scheduler
 
 import (
+	"errors"
 	"fmt"
 
 	"nbdcpy/journal"
@@ -35,6 +36,9 @@ func (m *machine) partlyRead(s *table.Slot) {
 	s.Bad = salvage.Merge(s.Bad)
 	base := m.job.Disks[source].Offset
 	m.unreadable = fmt.Errorf("reading it at byte %d fails: %w", base+s.Bad[0].Bytes.Start, s.Bad[0].Errno)
+	if errors.Is(m.src.Cause, s.Bad[0].Errno) {
+		m.unreadable = m.src.Cause // it has the server's or the helper's own words
+	}
 	if m.policy.copies {
 		m.ledger.BeginGaps(s.Blocks.Start)
 		for _, b := range s.Bad {

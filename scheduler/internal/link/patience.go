@@ -68,7 +68,6 @@ func (l *Link) WaitOut(cause error, doubtful bool) bool {
 	if !l.Worked || l.Info.Medium == transport.Stream || doubtful && o.generations >= doubtfulGenerations || l.patienceIsSpent() {
 		return false
 	}
-	o.generations++
 	l.Renew(cause)
 	return true
 }
@@ -86,9 +85,9 @@ func (l *Link) boundOutage() {
 	}
 }
 
-// Renew ends a generation through no fault of the link.
+// Renew ends a generation through no fault of the link. That is an outage until the side makes progress.
 func (l *Link) Renew(cause error) {
-	l.fruitful = true
+	l.fruitful, l.outage = true, outage{cmp.Or(l.outage.since, l.turn.Now), l.outage.generations + 1}
 	l.Drop(transport.Drop, cause)
 }
 
