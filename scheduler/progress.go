@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"nbdcpy/journal"
-	"nbdcpy/transport"
 )
 
 // Progress is a moment in the life of a plan.
@@ -55,9 +54,9 @@ type gauges struct {
 	rate           float64  // bytes a second, smoothed
 	leftBytes      [2]int64 // as each side last saw them
 
-	// What the plan found left to do, what the pass had moved by then, and Progress.Worked.
+	// What the plan found left to do, and what the pass had moved by then.
 	plannedBytes, earlierBytes int64
-	worked                     float64
+	effort
 
 	// What held the last turn back, and for how long each has lately done so.
 	throttled, awaitingJournal bool
@@ -126,10 +125,10 @@ func (m *machine) progress() Progress {
 		p.TotalBytes, lead = l.State.ConfirmedBytes(), m.dst
 		p.DoneBytes = p.TotalBytes - l.LeftBytes
 	}
-	g.worked = max(g.worked, m.worked(lead))
+	m.estimateWork(lead)
 	p.Worked = g.worked
 	const century = 100 * 365 * 24 * 3600
-	if seconds := m.workLeft(lead) / g.rate; g.rate >= 1 && seconds < century && !m.job.Unbounded && !m.plan.Lazy && m.allReady() {
+	if seconds := m.secondsLeft(lead); g.rate >= 1 && seconds < century && !m.job.Unbounded && !m.plan.Lazy && m.allReady() {
 		p.Remaining = time.Duration(seconds * float64(time.Second))
 	}
 	if longest := slices.Max(g.heldBy[:]); longest > 0 {
@@ -148,54 +147,6 @@ func (m *machine) progress() Progress {
 		}
 	}
 	return p
-}
-
-// freeHole is the weight of a hole that need not be written, beside data. It is
-// above 0 so that a disk without data makes progress too.
-const freeHole = 1.0 / (1 << 20)
-
-// weigh turns bytes, of which so many are data, into work.
-func (m *machine) weigh(bytes int64, data float64) float64 {
-	if m.policy.writes && (m.dst.Info.Medium == transport.Stream || !m.dst.CanZero() && (m.tuning.Allocated || !m.plan.Blank)) {
-		return float64(bytes)
-	}
-	data = min(max(data, 0), float64(bytes))
-	return data + (float64(bytes)-data)*freeHole
-}
-
-func (m *machine) workLeft(lead *side) float64 {
-	return m.weigh(m.ledger.LeftBytes, lead.extents.DataIn(m.ledger.LeftBytes))
-}
-
-// worked estimates the share of the work that is done, with that of earlier processes.
-func (m *machine) worked(lead *side) float64 {
-	g, e := &m.gauges, &lead.extents
-	density, seen := e.Density()
-	if !m.policy.writes && !m.policy.checks || m.job.Unbounded || !m.allReady() || lead.mapped() && !seen && !m.plan.Lazy {
-		return 0
-	}
-	bytes := g.plannedBytes - m.ledger.LeftBytes
-	done := m.weigh(bytes, float64(bytes-e.HolesPassed()))
-	switch {
-	case m.policy.copies:
-		done += m.weigh(m.job.Length-g.plannedBytes, float64(g.earlierBytes))
-	case m.policy.checks:
-		before := m.ledger.State.ConfirmedBytes() - g.plannedBytes
-		done += m.weigh(before, float64(before)*density)
-	}
-	if done <= 0 {
-		return 0
-	}
-	share := done / (done + m.workLeft(lead))
-	// All the data may lie where nobody has looked yet.
-	switch unknown := e.UnknownIn(m.ledger.LeftBytes); {
-	case !lead.mapped() || m.plan.Lazy || unknown == 0:
-	case density == 0:
-		return 0
-	default:
-		share = min(share, 1-float64(unknown)/float64(g.plannedBytes+1))
-	}
-	return share
 }
 
 // latestTrouble returns the side that had it, or nil.

@@ -168,3 +168,20 @@ func TestGiveUpAfterNeverOutlastsTenTimeoutsOfErrors(t *testing.T) {
 	p.Expect(testbed.OK)
 	b.Same(src, dst)
 }
+
+func TestProgressGoesOnWhileZeroesAreSlow(t *testing.T) {
+	b := testbed.Parallel(t)
+	src := b.Blank(64 * GiB)
+	b.Poke(src, 0, b.Noise(4*MiB))
+	// Each request takes 100 ms, and the data is done long before they are.
+	dst := b.Nbdkit("--filter=noextents", "--filter=delay", "memory", "64G", "delay-zero=100ms")
+	p := b.Start("run", "-q", "--progress=1", "--checkpoint=20ms", src, dst.URI)
+	b.AwaitConfirmed(p, 4*GiB)
+	early, s := p.Stdout(), b.Status()
+	if s.ConfirmedBytes < 32*GiB && strings.Contains(early, "99/100") {
+		t.Errorf("with %d bytes confirmed, the progress was %q", s.ConfirmedBytes, early)
+	}
+	if steps := strings.Count(strings.TrimPrefix(p.Expect(testbed.OK).Stdout(), early), "\n"); s.ConfirmedBytes < 32*GiB && steps < 3 {
+		t.Errorf("the progress was %q", p.Stdout())
+	}
+}
