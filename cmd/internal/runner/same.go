@@ -6,6 +6,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -52,9 +53,11 @@ func sameWords(had, given []string) bool {
 	return slices.Equal(had, given) || slices.Equal(status.Remasked(had), given) || address(had) != "" && address(had) == address(given)
 }
 
+var starredPath = regexp.MustCompile(`://[^/\s]*/\S*\*\*\*`)
+
 // hidesWhich reports whether the stars in a disk's words may stand for what chooses the disk.
 func hidesWhich(words []string) bool {
-	return status.Withheld(words) && (strings.Contains(words[1], "?") || strings.Contains(words[1], " key="))
+	return status.Withheld(words) && (strings.Contains(words[1], "?") || starredPath.MatchString(words[1]) || strings.Contains(words[1], " key="))
 }
 
 // difference names what a job has otherwise than spec asks for, or returns "".

@@ -113,7 +113,7 @@ func inURLs(text string) (found []span) {
 			}
 		}
 	}
-	return found
+	return append(found, inPaths(text)...)
 }
 
 // inHeaders takes all after a header's name, since only a shell knows where the value ends.
