@@ -85,6 +85,26 @@ func TestAnImageWhoseCreationFailedIsMissingAndResumeCreatesIt(t *testing.T) {
 	holds(b, raw, "qcow2", image)
 }
 
+func TestResumeRemovesTheDraftOfAProcessThatWasKilled(t *testing.T) {
+	b := testbed.Parallel(t)
+	raw, image, tools := b.Dense(MiB), b.Path(".qcow2"), b.Path(".bin")
+	b.Must(os.Mkdir(tools, 0o700))
+	b.Must(os.WriteFile(tools+"/qemu-img", []byte("#!/bin/sh\necho half >\"$5\"; exec sleep 90\n"), 0o700))
+	b.Setenv("PATH", tools+":"+os.Getenv("PATH"))
+	drafted := func(pattern string) bool {
+		found, _ := filepath.Glob(b.Dir + "/.nbdcpy-*" + pattern)
+		return found != nil
+	}
+	p := b.Start("run", "-O", "qcow2", raw, image)
+	p.Until("a draft", func() bool { return drafted("/*") })
+	p.Kill()
+	b.Must(os.RemoveAll(tools))
+	b.Run(testbed.OK, "resume")
+	if holds(b, raw, "qcow2", image); drafted("") {
+		b.Errorf("a draft is left")
+	}
+}
+
 func TestAnImageThatExistsIsWrittenInPlaceOrRefusedUnchanged(t *testing.T) {
 	b := testbed.Parallel(t)
 	raw, absent := b.Mixed(2*MiB), b.Path(".qcow2")

@@ -1,11 +1,13 @@
 package image
 
 import (
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"strconv"
+	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -57,7 +59,7 @@ func withErrno(err error) error {
 func (f *File) create(g *driver.Generation, size int64) error {
 	// A VMDK holds its own name, so the draft has the same one in another folder.
 	folder, name := filepath.Split(f.Path)
-	drafts, err := os.MkdirTemp(folder, ".nbdcpy-")
+	drafts, err := os.MkdirTemp(folder, draftPrefix(name))
 	if err != nil {
 		return err
 	}
@@ -78,11 +80,28 @@ func (f *File) create(g *driver.Generation, size int64) error {
 	} else if err != nil {
 		return err
 	}
+	removeDrafts(folder, name)
 	// Some filesystems have no way to sync a folder, and say so.
 	if err := sync(folder); !errors.Is(err, unix.EINVAL) {
 		return err
 	}
 	return nil
+}
+
+// draftPrefix starts the name of each folder in which this image is drafted.
+func draftPrefix(name string) string {
+	sum := sha256.Sum256([]byte(name))
+	return fmt.Sprintf(".nbdcpy-%x-", sum[:8])
+}
+
+// removeDrafts also removes those of processes that were killed. Once the image exists, none can become it.
+func removeDrafts(folder, name string) {
+	entries, _ := os.ReadDir(folder) // a draft that stays does no harm
+	for _, entry := range entries {
+		if entry.IsDir() && strings.HasPrefix(entry.Name(), draftPrefix(name)) {
+			_ = os.RemoveAll(folder + entry.Name())
+		}
+	}
 }
 
 // publish gives draft a name that must not exist, in whichever way the filesystem has.
