@@ -2,6 +2,7 @@ package nbd
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -99,6 +100,9 @@ func (h *handshake) refusedExport(r *refusal) error {
 		names = append(names, name)
 		return nil
 	})
+	if r.code == repUnknown && slices.Contains(names, h.options.Export) { // nbdkit has no other way to say so
+		return &RejectedError{reason: "the server cannot open its disk" + r.detail()}
+	}
 	reason := "the server refuses the export " + name
 	if r.code == repUnknown {
 		reason = "the server has no export " + name
