@@ -2,6 +2,8 @@ package endpoints
 
 import (
 	"bytes"
+	"encoding/pem"
+	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -17,7 +19,22 @@ type web struct {
 	URL    string
 	served atomic.Int64
 	status atomic.Int64 // if set, the answer to every GET
-	whole  atomic.Bool  // it offers ranges, and ignores them
+	// From this byte on it ignores the ranges that it offers; 0 is never.
+	wholeFrom atomic.Int64
+	longest   atomic.Int64 // if set, the most that it sends at once
+	file      atomic.Pointer[webFile]
+	server    *httptest.Server
+}
+
+type webFile struct {
+	data     []byte
+	modified time.Time
+}
+
+func (w *web) replace(b *testbed.Bed, path string, modified time.Time) {
+	data, err := os.ReadFile(path)
+	b.Must(err)
+	w.file.Store(&webFile{data, modified})
 }
 
 type countingWriter struct {
@@ -30,25 +47,33 @@ func (w countingWriter) Write(p []byte) (int, error) {
 	return w.ResponseWriter.Write(p)
 }
 
-func publish(b *testbed.Bed, path string) *web {
-	data, err := os.ReadFile(path)
-	b.Must(err)
+func (w *web) ServeHTTP(reply http.ResponseWriter, r *http.Request) {
+	var first, last int64
+	_, _ = fmt.Sscanf(r.Header.Get("Range"), "bytes=%d-%d", &first, &last)
+	switch status, from, longest := w.status.Load(), w.wholeFrom.Load(), w.longest.Load(); {
+	case status != 0 && r.Method == http.MethodGet:
+		reply.WriteHeader(int(status))
+		return
+	case from != 0 && first >= from:
+		r.Header.Del("Range")
+	case longest != 0:
+		r.Header.Set("Range", fmt.Sprintf("bytes=%d-%d", first, min(last, first+longest-1)))
+	}
+	file := w.file.Load()
+	http.ServeContent(countingWriter{reply, &w.served}, r, "", file.modified, bytes.NewReader(file.data))
+}
+
+func publishBy(b *testbed.Bed, path string, start func(http.Handler) *httptest.Server) *web {
 	w := new(web)
-	server := httptest.NewServer(http.HandlerFunc(func(reply http.ResponseWriter, r *http.Request) {
-		if status := w.status.Load(); status != 0 && r.Method == http.MethodGet {
-			reply.WriteHeader(int(status))
-			return
-		}
-		if w.whole.Load() {
-			r.Header.Del("Range")
-		}
-		http.ServeContent(countingWriter{reply, &w.served}, r, "", time.Time{}, bytes.NewReader(data))
-	}))
-	b.Cleanup(server.Close)
+	w.replace(b, path, time.Unix(1e9, 0))
+	w.server = start(w)
+	b.Cleanup(w.server.Close)
 	b.Setenv("no_proxy", "127.0.0.1")
-	w.URL = server.URL + "/disk"
+	w.URL = w.server.URL + "/disk"
 	return w
 }
+
+func publish(b *testbed.Bed, path string) *web { return publishBy(b, path, httptest.NewServer) }
 
 func TestImagesAreReadFromAURLOrAFileInEachWrapping(t *testing.T) {
 	b := testbed.Parallel(t)
@@ -88,8 +113,55 @@ func TestAnXZImageIsDownloadedOnce(t *testing.T) {
 func TestAWebServerThatIgnoresRangesIsRefused(t *testing.T) {
 	b := testbed.Parallel(t)
 	w := publish(b, b.Dense(2*MiB))
-	w.whole.Store(true)
+	w.wholeFrom.Store(-1)
 	anew(b, testbed.Unreachable, w.URL, b.Path(".img")).Says("range requests")
+}
+
+func TestOnlyTheBytesThatWereAskedForAreTakenFromAWebServer(t *testing.T) {
+	b := testbed.Parallel(t)
+	raw, dst := b.Dense(3*MiB), b.Path(".img")
+	w := publish(b, raw)
+	w.wholeFrom.Store(3*MiB - 8*KiB)
+	w.longest.Store(100_000)
+	b.Run(testbed.Unfinished, "run", "--retries=0", "--request-size=8K", "-C2", w.URL, dst).Says("ignored a range request")
+	b.ConfirmedIsRight(raw, dst)
+	w.wholeFrom.Store(0)
+	b.Run(testbed.OK, "resume", "--request-size=1M")
+	b.Same(raw, dst)
+}
+
+func TestAFileThatIsReplacedOnTheWebServerIsNoticed(t *testing.T) {
+	b := testbed.Parallel(t)
+	older, dst := b.Dense(16*MiB), b.Path(".img")
+	newer := b.Clone(older)
+	b.Spoil(newer, 5000)
+	w := publish(b, older)
+	p := b.Start("run", "--rate=1M", w.URL, dst)
+	b.AwaitConfirmed(p, MiB)
+	w.replace(b, newer, time.Unix(2e9, 0))
+	p.Expect(testbed.Differs).Says("has changed")
+	b.Run(testbed.OK, "sync", "--rate=0")
+	b.Same(newer, dst)
+	w.server.Close()
+	b.Run(testbed.OK, "resume")
+}
+
+func TestHTTPSNeedsACertificateThatIsTrusted(t *testing.T) {
+	b := testbed.Parallel(t)
+	raw, dst := b.Mixed(2*MiB), b.Path(".img")
+	w := publishBy(b, converted(b, raw, "qcow2"), httptest.NewTLSServer)
+	anew(b, testbed.Unreachable, "-f", "qcow2", w.URL, dst).Says("not available: cannot reach the web server .*certificate")
+	b.Setenv("SSL_CERT_FILE", b.File(".pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: w.server.Certificate().Raw}))))
+	anew(b, testbed.OK, "-f", "qcow2", w.URL, dst)
+	b.Same(raw, dst)
+}
+
+func TestAWebServerThatIsGoneIsNamedAsTheCause(t *testing.T) {
+	b := testbed.Parallel(t)
+	url := "http://127.0.0.1:" + b.FreePort("127.0.0.1") + "/disk"
+	b.Setenv("no_proxy", "127.0.0.1")
+	anew(b, testbed.Unreachable, url, "null:").Says("not available: cannot reach the web server .*connection refused")
+	anew(b, testbed.Unreachable, "[", "nbdkit", "-r", "curl", url, "]", "null:").Says("not available: the server cannot open its disk; it said: .*connect")
 }
 
 func TestAnImageFromTheWebCannotNameLocalFiles(t *testing.T) {
@@ -99,14 +171,15 @@ func TestAnImageFromTheWebCannotNameLocalFiles(t *testing.T) {
 	anew(b, testbed.Refused, "-f", "qcow2", publish(b, overlay).URL, dst).Says("other files")
 }
 
-func TestAFailedReadQuotesTheHelperWithoutTheURLsSecret(t *testing.T) {
+func TestAFailedReadGivesItsCauseWithoutTheURLsSecret(t *testing.T) {
 	b := testbed.Parallel(t)
 	raw, dst := b.Dense(64*KiB), b.Path(".img")
 	w := publish(b, raw)
 	w.status.Store(http.StatusRequestedRangeNotSatisfiable)
 	url := w.URL + "?token=hunter2"
-	failed := b.Run(testbed.Unfinished, "run", "--retries=0", "--give-up-after=2s", "-f", "raw", url, dst).Says("nbdkit said.*416")
+	failed := b.Run(testbed.Unfinished, "run", "--retries=0", "--give-up-after=2s", "-f", "raw", url, dst).Says("HTTP 416")
+	helper := b.Exec("--retries=0", "--journal", b.Path(".job"), "[", "nbdkit", "-r", "curl", url, "]", "null:").Expect(testbed.Unfinished).Says("nbdkit said.*416")
 	w.status.Store(0)
-	b.KeptSecret("hunter2", failed, b.Run(testbed.Refused, "resume").Says("--source"), b.Run(testbed.OK, "resume", "--source", url))
+	b.KeptSecret("hunter2", failed, helper, b.Run(testbed.Refused, "resume").Says("--source"), b.Run(testbed.OK, "resume", "--source", url))
 	b.Same(raw, dst)
 }

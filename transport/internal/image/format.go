@@ -40,8 +40,3 @@ func ParseFormat(name string) (Format, error) {
 
 // Compressed reports whether a filter of nbdkit reads the format, which nothing writes.
 func (f Format) Compressed() bool { return f == xz || f == gzip }
-
-// takesOneWrite reports whether writes must not overlap in time. QEMU's drivers for
-// foreign formats may answer a write into a new block, and a flush after it, while
-// the write that allocated the block has yet to record that.
-func (f Format) takesOneWrite() bool { return f != qcow2 }

@@ -61,7 +61,6 @@ func (f *File) serve(g *driver.Generation) (driver.Driver, driver.Info, error) {
 	if f.Format.Compressed() {
 		argv = nbdkit(f.Format, "file", "file="+path)
 	}
-	f.Client.Serial = g.Side.Writable && f.Format.takesOneWrite()
 	served, info, err := subprocess.Open(g, f.Client, subprocess.Command{Argv: argv})
 	if err != nil && !g.Side.Source && lockedPattern.MatchString(err.Error()) {
 		err = driver.Markf(driver.ErrBusy, "another process is using %s: %v", g.Side.Name, err)

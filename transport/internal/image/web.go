@@ -21,11 +21,44 @@ func (w *Web) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
 	if g.Side.Writable {
 		return nil, driver.Info{}, driver.Markf(driver.ErrUnusable, "a URL can only be read")
 	}
-	if ignoresRanges(g.Ctx, w.URL) {
-		return nil, driver.Info{}, driver.Markf(driver.ErrRejected, "the web server does not take range requests: download the file first, or pipe it in")
+	if _, err := subprocess.Find("nbdkit", ""); err != nil {
+		return nil, driver.Info{}, err
 	}
-	// The list keeps a redirection from leading to any other kind of address.
-	fetch := subprocess.Command{Argv: nbdkit(w.Format, "curl", "url="+w.URL, "protocols=http,https")}
+	file, err := openOrigin(g, w.URL, w.Client.Timeout)
+	if err != nil {
+		return nil, driver.Info{}, driver.Mark(err, driver.ErrRejected)
+	}
+	served, info, err := w.serve(g, file)
+	// With a stamp, resume looks at a complete job's source, which it cannot if the URL is not kept.
+	if err != nil || file.first == 0 || subprocess.HasSecret([]string{w.URL}) {
+		return served, info, err
+	}
+	info.Stamp = file.stamp()
+	return &stamped{served, g, file}, info, nil
+}
+
+// stamped lets a change to the file be noticed as a local one's is.
+type stamped struct {
+	driver.Driver
+	gen  *driver.Generation
+	file *origin
+}
+
+func (d *stamped) Start(op driver.Op) {
+	if op.Kind == driver.Stat {
+		d.gen.Report(driver.Completion{Tag: op.Tag, Stamp: new(d.file.stamp())})
+	} else {
+		d.Driver.Start(op)
+	}
+}
+
+// stamp speaks for every reply so far, and needs no request of its own.
+func (o *origin) stamp() driver.Stamp {
+	return driver.Stamp{ID: "web", Size: o.size, Modified: o.latest.Load()}
+}
+
+func (w *Web) serve(g *driver.Generation, file *origin) (driver.Driver, driver.Info, error) {
+	fetch := subprocess.Command{Argv: nbdkit(w.Format, "curl", "url=http://localhost/", "unix-socket-path="+subprocess.FeederSocket), Gateway: file.relay}
 	if w.Format == Raw || w.Format.Compressed() {
 		return subprocess.Open(g, w.Client, fetch)
 	}

@@ -22,6 +22,8 @@ type Command struct {
 	Stdin bool
 	// Feeder is a server that runs for as long as it does, at FeederSocket.
 	Feeder *Command
+	// Gateway listens there in place of a Feeder.
+	Gateway Gateway
 }
 
 // FeederSocket is the path by which a command reaches its Feeder.
@@ -92,6 +94,17 @@ var xzFilter = regexp.MustCompile(`--filter[= ]+['"]?(\S*nbdkit-)?xz\b`)
 // repeatsWork reports whether each connection would fetch and unpack the same data
 // for itself. nbdkit's xz filter has a cache for each, and blocks of many requests.
 func (c *Command) repeatsWork() bool { return xzFilter.MatchString(strings.Join(c.Argv, " ")) }
+
+// serialFormat matches the ways to name VHDX or VDI to QEMU.
+var serialFormat = regexp.MustCompile(`(\s-f\s*|--format[= ]+|driver['"]?\s*[=:]\s*)['"]?(vhdx|vdi)\b`)
+
+// losesOverlappingWrites reports whether writes must not overlap in time. QEMU's driver
+// for VHDX answers a write into a new block, and a flush after it, while the write that
+// allocated the block has yet to record that, so a crash loses what was flushed. Its
+// driver for VDI writes the header with each new block, in no order among them.
+func (c *Command) losesOverlappingWrites() bool {
+	return serialFormat.MatchString(strings.Join(c.Argv, " "))
+}
 
 // secrets returns what must be masked in its output.
 func (c *Command) secrets() []string {

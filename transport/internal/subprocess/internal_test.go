@@ -38,3 +38,14 @@ func TestAURLNeedsNoCommandAroundItToBeMasked(t *testing.T) {
 		t.Errorf("it is shown as %s", got)
 	}
 }
+
+func TestOnlyVHDXAndVDIGetOneRequestAtATime(t *testing.T) {
+	for line, serial := range map[string]bool{
+		"qemu-nbd --format=vhdx d": true, "qemu-nbd -f vdi d": true, "qemu-nbd --image-opts driver=vhdx,file.filename=d": true,
+		"qemu-nbd --format=vmdk d": false, "qemu-nbd -f raw d.vhdx": false,
+	} {
+		if c := (Command{Argv: strings.Fields(line)}); c.losesOverlappingWrites() != serial {
+			t.Errorf("%s: want %v", line, serial)
+		}
+	}
+}

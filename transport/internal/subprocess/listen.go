@@ -53,6 +53,9 @@ func (p *subprocess) hear(fd uintptr) (int, error) {
 // is what the server has printed just before.
 func (p *subprocess) Explain(err error) error {
 	for ; p != nil; p = p.feeder {
+		if complaint := p.gateway.complaint(); complaint != nil {
+			return fmt.Errorf("%s (%w)", complaint.Error(), err) // the errno stays the server's
+		}
 		if remark := p.remark(); remark != "" {
 			err = fmt.Errorf("%w (%s said: %s)", err, p.Name, remark)
 		}

@@ -42,7 +42,7 @@ func Open(g *driver.Generation, client *export.Client, c Command) (driver.Driver
 	if client.Connections == 0 && c.repeatsWork() {
 		client.Connections = 1
 	}
-	p.side = g.Side
+	p.side, client.Serial = g.Side, g.Side.Writable && c.losesOverlappingWrites()
 	opened, info, err := client.Open(g, p, nbd.Options{})
 	info.ID = "" // a private socket tells nothing of the disk behind it
 	return opened, info, err
@@ -51,10 +51,11 @@ func Open(g *driver.Generation, client *export.Client, c Command) (driver.Driver
 // subprocess is an export.Server that was started by socket activation.
 type subprocess struct {
 	export.Listener
-	side   *driver.Side
-	cmd    *exec.Cmd
-	socket *os.File    // O_PATH of its socket, which has no name left
-	feeder *subprocess // or nil
+	side    *driver.Side
+	cmd     *exec.Cmd
+	socket  *os.File    // O_PATH of its socket, which has no name left
+	feeder  *subprocess // or nil
+	gateway *gateway    // or nil
 
 	// exited is closed when it has died. Only stop reaps it, so until then its
 	// id, which is also its group's, cannot come to mean anyone else.
@@ -75,6 +76,10 @@ func start(c Command) (*subprocess, error) {
 	program, err := Find(c.Argv[0], c.Dir)
 	if err == nil && c.Feeder != nil {
 		p.feeder, err = start(*c.Feeder)
+	} else if err == nil && c.Gateway != nil {
+		if p.gateway, err = openGateway(c.Gateway); err != nil {
+			err = cannotStart(c.Argv[0], fmt.Errorf("cannot make its socket: %w", err))
+		}
 	}
 	if err != nil {
 		return nil, err
@@ -112,6 +117,8 @@ func (p *subprocess) launch(program string, c *Command) error {
 	}
 	if p.feeder != nil {
 		p.cmd.ExtraFiles = append(p.cmd.ExtraFiles, p.feeder.socket)
+	} else if p.gateway != nil {
+		p.cmd.ExtraFiles = append(p.cmd.ExtraFiles, p.gateway.socket)
 	}
 	started := make(chan error)
 	go p.parent(started)
@@ -180,7 +187,7 @@ func (p *subprocess) stop(grace time.Duration) error {
 
 // stopFeeder does not ask how it ends, since it has only read.
 func (p *subprocess) stopFeeder() {
-	if p.feeder != nil {
+	if p.gateway.close(); p.feeder != nil {
 		_ = p.feeder.stop(dropGrace)
 	}
 }
@@ -235,6 +242,9 @@ func (p *subprocess) explain(cause, ending error) error {
 }
 
 func (p *subprocess) quote(cause error, who string) error {
+	if complaint := p.gateway.complaint(); complaint != nil {
+		return fmt.Errorf("%w (%w)", complaint, cause)
+	}
 	if said := p.tail.String(); said != "" {
 		return fmt.Errorf("%w; %s said: %s%s", cause, who, said, packageAdvice(said))
 	}
