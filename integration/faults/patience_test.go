@@ -2,6 +2,7 @@ package faults
 
 import (
 	"os"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -157,7 +158,7 @@ func TestGiveUpAfterNeverOutlastsTenTimeoutsOfErrors(t *testing.T) {
 	b := testbed.Parallel(t)
 	src, dst, broken := b.Dense(16*MiB), b.Blank(16*MiB), b.Path(".flag")
 	source := b.Source(src, "--filter=error", "error-rate=1", "error-file="+broken)
-	p := b.Start("run", "--rate=2M", "--timeout=500ms", "--give-up-after=never", source.URI, dst)
+	p := b.Start("run", "--rate=2M", "--retries=0", "--timeout=500ms", "--give-up-after=never", source.URI, dst)
 	b.AwaitConfirmed(p, MiB)
 	b.Must(os.WriteFile(broken, nil, 0o600))
 	p.Until("a new generation", func() bool { return strings.Contains(p.Stderr(), "link lost") })
@@ -171,17 +172,12 @@ func TestGiveUpAfterNeverOutlastsTenTimeoutsOfErrors(t *testing.T) {
 
 func TestProgressGoesOnWhileZeroesAreSlow(t *testing.T) {
 	b := testbed.Parallel(t)
-	src := b.Blank(64 * GiB)
+	src := b.Blank(2 * GiB)
 	b.Poke(src, 0, b.Noise(4*MiB))
-	// Each request takes 100 ms, and the data is done long before they are.
-	dst := b.Nbdkit("--filter=noextents", "--filter=delay", "memory", "64G", "delay-zero=100ms")
-	p := b.Start("run", "-q", "--progress=1", "--checkpoint=20ms", src, dst.URI)
-	b.AwaitConfirmed(p, 4*GiB)
-	early, s := p.Stdout(), b.Status()
-	if s.ConfirmedBytes < 32*GiB && strings.Contains(early, "99/100") {
-		t.Errorf("with %d bytes confirmed, the progress was %q", s.ConfirmedBytes, early)
-	}
-	if steps := strings.Count(strings.TrimPrefix(p.Expect(testbed.OK).Stdout(), early), "\n"); s.ConfirmedBytes < 32*GiB && steps < 3 {
-		t.Errorf("the progress was %q", p.Stdout())
+	// The data is done long before the zeroes are.
+	dst := b.Nbdkit("--filter=noextents", "--filter=delay", "memory", "2G", "delay-zero=250ms")
+	said := b.Run(testbed.OK, "run", "-q", "--progress=1", "--checkpoint=20ms", src, dst.URI).Stdout()
+	if steps := regexp.MustCompile(`(?m)^([1-8]?\d|9[0-7])/100`).FindAllString(said, -1); len(steps) < 4 {
+		t.Errorf("the progress was %q", said)
 	}
 }
