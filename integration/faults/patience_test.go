@@ -172,12 +172,13 @@ func TestGiveUpAfterNeverOutlastsTenTimeoutsOfErrors(t *testing.T) {
 
 func TestProgressGoesOnWhileZeroesAreSlow(t *testing.T) {
 	b := testbed.Parallel(t)
-	src := b.Blank(2 * GiB)
+	b.Threaded = true
+	src := b.Blank(12 * GiB)
 	b.Poke(src, 0, b.Noise(4*MiB))
 	// The data is done long before the zeroes are.
-	dst := b.Nbdkit("--filter=noextents", "--filter=delay", "memory", "2G", "delay-zero=250ms")
+	dst := b.Nbdkit("--filter=noextents", "--filter=delay", "memory", "12G", "delay-zero=600ms")
 	said := b.Run(testbed.OK, "run", "-q", "--progress=1", "--checkpoint=20ms", src, dst.URI).Stdout()
-	if steps := regexp.MustCompile(`(?m)^([1-8]?\d|9[0-7])/100`).FindAllString(said, -1); len(steps) < 4 {
+	if steps := regexp.MustCompile(`(?m)^([1-8]?\d|9[0-7])/100`).FindAllString(said, -1); len(steps) < 5 {
 		t.Errorf("the progress was %q", said)
 	}
 }

@@ -23,7 +23,7 @@ func (o *origin) relay(w http.ResponseWriter, r *http.Request, complain func(err
 	}
 	last = min(last, o.size-1)
 	for at := first; at <= last; {
-		reply, n, err := o.read(r.Context(), at, last)
+		body, n, err := o.read(r.Context(), at, last)
 		if err != nil && at == first {
 			complain(err)
 			w.WriteHeader(http.StatusBadGateway)
@@ -35,7 +35,7 @@ func (o *origin) relay(w http.ResponseWriter, r *http.Request, complain func(err
 				w.Header().Set("Content-Length", strconv.FormatInt(last-first+1, 10))
 				w.WriteHeader(http.StatusPartialContent)
 			}
-			err = pass(w, reply, n)
+			err = pass(w, body, n)
 		}
 		if err != nil {
 			complain(err)
@@ -45,9 +45,9 @@ func (o *origin) relay(w http.ResponseWriter, r *http.Request, complain func(err
 	}
 }
 
-func pass(w io.Writer, reply *http.Response, n int64) error {
-	defer func() { _ = reply.Body.Close() }()
-	if _, err := io.CopyN(w, reply.Body, n); err != nil {
+func pass(w io.Writer, body io.ReadCloser, n int64) error {
+	defer func() { _ = body.Close() }()
+	if _, err := io.CopyN(w, body, n); err != nil {
 		return fmt.Errorf("the web server's reply has broken off: %w", err)
 	}
 	return nil

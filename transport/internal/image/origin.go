@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"net/http/httptrace"
 	"net/url"
@@ -91,10 +92,11 @@ func (o *origin) ask(ctx context.Context, method, bytes string) (*http.Response,
 	return reply, err
 }
 
-// read asks for the bytes from first to last, and returns a reply whose body is the
+// read asks for the bytes from first to last, and returns a body that starts with the
 // first n of them. A server may send fewer than it was asked for.
-func (o *origin) read(ctx context.Context, first, last int64) (reply *http.Response, n int64, err error) {
-	if reply, err = o.ask(ctx, http.MethodGet, fmt.Sprintf("bytes=%d-%d", first, last)); err != nil {
+func (o *origin) read(ctx context.Context, first, last int64) (body io.ReadCloser, n int64, err error) {
+	reply, err := o.ask(ctx, http.MethodGet, fmt.Sprintf("bytes=%d-%d", first, last))
+	if err != nil {
 		return nil, 0, err
 	}
 	got, isPart := partOf(reply)
@@ -115,7 +117,7 @@ func (o *origin) read(ctx context.Context, first, last int64) (reply *http.Respo
 	case got.first != first:
 		err = fmt.Errorf("the web server sends byte %d in place of byte %d", got.first, first)
 	default:
-		return reply, min(got.last, last) - first + 1, nil
+		return reply.Body, min(got.last, last) - first + 1, nil
 	}
 	_ = reply.Body.Close()
 	return nil, 0, err
