@@ -47,7 +47,8 @@ type List struct {
 	// Ranges is how many ranges count for the list's use, before they are merged.
 	Ranges int64
 	// End is the size that a disk needs for the list to fit: the largest end of a
-	// range, or the end of the file system that partclone has mapped.
+	// range, or the end of the file system that partclone has mapped. A thin volume
+	// may end inside a pool's block, so Each may give a range that goes further.
 	End int64
 	// EndLine is the line that gave End. In JSON, which is one line, it is the entry.
 	EndLine int64
@@ -114,7 +115,10 @@ func (l *List) parse(in *input) error {
 }
 
 // add takes a range that counts, from the line or entry that in has just given.
-func (l *List) add(in *input, offset, length int64) error {
+func (l *List) add(in *input, offset, length int64) error { return l.addLoose(in, offset, length, 0) }
+
+// addLoose is add for a range whose last bytes, as many as slack, need not be on the disk.
+func (l *List) addLoose(in *input, offset, length, slack int64) error {
 	switch {
 	case length == 0:
 		return nil
@@ -124,7 +128,7 @@ func (l *List) add(in *input, offset, length int64) error {
 		return in.errorf("the list has more than %d ranges, which is the limit", l.most)
 	}
 	l.Ranges++
-	l.reach(in, offset+length)
+	l.reach(in, offset+length-slack)
 	if err := l.sorter.add(span{offset, offset + length}); err != nil {
 		return fmt.Errorf("sorting the list: %w", err)
 	}

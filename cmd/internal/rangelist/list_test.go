@@ -136,7 +136,7 @@ func TestAListMaySayThatNothingChanged(t *testing.T) {
 func TestTheFurthestRangeIsKnownByItsLine(t *testing.T) {
 	for text, want := range map[string][3]int64{
 		"# a\r\n\r\n0 1\r\n\r\n7 2\r\n1 1\r\n": {3, 9, 5},
-		samples[0].text:                        {3, mib + 64*kib, 6},
+		samples[0].text:                        {3, mib + 512, 6},
 		samples[2].text:                        {2, mib + 64*kib, 2},
 		samples[5].text:                        {2, 4 * mib, 9},
 		samples[6].text:                        {2, mib + 64*kib, 4},
@@ -301,7 +301,7 @@ func FuzzRead(f *testing.F) {
 		defer l.Close()
 		end := int64(-1)
 		for _, s := range collect(t, l) {
-			if s.start <= end || s.end <= s.start || s.end > l.End {
+			if s.start <= end || s.end <= s.start || s.start >= l.End || s.end > l.End && l.Kind != kindThin {
 				t.Fatalf("%v follows %d in a list that ends at %d", s, end, l.End)
 			}
 			end = s.end

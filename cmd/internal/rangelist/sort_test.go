@@ -67,8 +67,12 @@ func TestRandomListsAgreeWithABitmap(t *testing.T) {
 			t.Fatalf("seed %d: %v has a name", seed, left)
 		}
 		want := spansOf(marked, unit)
+		var slack int64
+		if l.Kind == kindThin {
+			slack = unit - sectorBytes
+		}
 		for range 2 {
-			if got := collect(t, l); !slices.Equal(got, want) || len(want) > 0 && l.End != want[len(want)-1].end {
+			if got := collect(t, l); !slices.Equal(got, want) || len(want) > 0 && l.End+slack != want[len(want)-1].end {
 				t.Fatalf("seed %d: got %v up to %d, want %v", seed, got, l.End, want)
 			}
 		}

@@ -130,7 +130,7 @@ func (r *thinReader) addRange(t tag, difference string) error {
 	case difference == "same" && r.list.use == Changed:
 		return nil
 	}
-	return r.list.add(r.in, begin*r.blockBytes, length*r.blockBytes)
+	return r.list.addLoose(r.in, begin*r.blockBytes, length*r.blockBytes, r.blockBytes-sectorBytes)
 }
 
 func (r *thinReader) number(t tag, name string) (int64, error) {
