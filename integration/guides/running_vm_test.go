@@ -18,6 +18,7 @@ type reader struct {
 	definitions string
 	// beforeLast and whenOff are what the form has typed around the guest's shutdown.
 	beforeLast, whenOff string
+	afterCrash          string
 }
 
 func runningVMPage(b *testbed.Bed, heading string) []string {
@@ -52,7 +53,7 @@ func qmpReader(b *testbed.Bed) *reader {
 func libvirtReader(b *testbed.Bed) *reader {
 	r, form := newReader(b, func(bin string) *vm { return libvirtVM(b, bin) }), runningVMPage(b, "With libvirt")
 	r.definitions += form[0] + form[1]
-	r.whenOff = form[2]
+	r.afterCrash, r.whenOff = form[2], form[3]
 	return r
 }
 
@@ -79,7 +80,7 @@ func (r *reader) fails(commands string) {
 // killMidway starts a pass slowly, and kills it once it has written something.
 func (r *reader) killMidway(pass int, commands string) {
 	r.Helper()
-	p := r.enter("export NBDCPY_RATE=256K\n" + commands)
+	p := r.enter("export NBDCPY_RATE=1M\n" + commands)
 	r.Await(p, "the pass to write", func(s testbed.Status) bool { return s.Pass == pass && s.WrittenBytes > 0 })
 	p.Kill()
 	r.Until("the job to rest", func() bool { return r.Status().State == "interrupted" })
@@ -114,7 +115,6 @@ func followTheWholePage(r *reader) {
 	r.fails(further[1])
 	r.Must(r.write(2, 39*MiB, 64*KiB))
 	r.Must(r.write(0, 38*MiB, MiB))
-	r.fails("freeze 9 1")
 	r.follow(resume, further[1])
 	r.copyHas(1, 16*MiB, 24*MiB)
 
@@ -138,6 +138,7 @@ func followTheWholePage(r *reader) {
 	r.fails("freeze 8 4")
 	r.enter("thaw").Wait()
 	r.follow(page("If the bitmap is gone")...)
+	r.follow(r.afterCrash)
 	r.copyHas(5, 100*MiB, 4*KiB)
 
 	r.Must(r.write(6, 120*MiB, 4*KiB))
@@ -164,6 +165,7 @@ func TestTheRunningVMPageWorksThroughATunnel(t *testing.T) {
 	for i, block := range blocks {
 		if i == 1 {
 			r.Must(r.write(1, 16*MiB, 100*KiB))
+			r.fails("freeze 9") // it must not empty the scratch file of the export that stands
 		}
 		r.follow(strings.Replace(block, `--source-host "$host"`, "", 1))
 	}
