@@ -150,6 +150,23 @@ func TestARawCopyOfWhatLooksLikeAnImageIsWarnedOf(t *testing.T) {
 	}
 }
 
+func TestAGzipFileIsReadToTheEndOfItsLastMemberOrRefused(t *testing.T) {
+	b := testbed.Parallel(t)
+	parts := []string{b.Mixed(MiB), b.Blank(0), b.Mixed(MiB + 77), b.Blank(200 * KiB)}
+	whole, packed := b.File(".img", b.Tool("cat", parts...)), b.Tool("gzip", append([]string{"-1", "-c"}, parts...)...)
+	for _, content := range []string{packed, packed + strings.Repeat("\x00", 512)} {
+		file, dst := b.File(".gz", content), b.Path(".img")
+		for _, source := range []string{file, publish(b, file).URL} {
+			anew(b, testbed.OK, "-f", "gzip", source, dst)
+			b.Same(whole, dst)
+		}
+	}
+	spoilt := packed[:len(packed)-5] + "?" + packed[len(packed)-4:]
+	for _, content := range []string{"", packed[:len(packed)/2], packed[:len(packed)-8], packed + "\x1f", packed + "and some text", spoilt} {
+		anew(b, testbed.Unreachable, "-f", "gzip", b.File(".gz", content), "null:").Says("cannot unpack")
+	}
+}
+
 func TestAMissingHelperIsNamedWithItsPackage(t *testing.T) {
 	b := testbed.Parallel(t)
 	raw := b.Dense(KiB)

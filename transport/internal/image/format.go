@@ -1,14 +1,16 @@
 // Package image opens a disk that is named by its format or its URL, through the
-// helper that understands it: qemu-nbd for a container, and nbdkit for compression
-// and HTTP. It creates a destination that is missing.
+// helper that understands it: qemu-nbd for a container, and nbdkit for xz
+// and HTTP. It unpacks gzip itself, and creates a destination that is missing.
 package image
 
 import (
 	"fmt"
 	"strings"
+
+	"nbdcpy/transport/internal/driver"
 )
 
-// Format is QEMU's name for a container, or nbdkit's for a filter. Raw is empty.
+// Format is QEMU's name for a container, or that of a compression. Raw is empty.
 type Format string
 
 // The formats.
@@ -38,5 +40,13 @@ func ParseFormat(name string) (Format, error) {
 	return Raw, fmt.Errorf("there is no format %q: choose raw, qcow2, vmdk, vhd, vhdx, vdi, xz or gzip", name)
 }
 
-// Compressed reports whether a filter of nbdkit reads the format, which nothing writes.
+// Compressed reports whether the format is a compressed raw disk, which nothing writes.
 func (f Format) Compressed() bool { return f == xz || f == gzip }
+
+// checkBitmap refuses a dirty bitmap where no server would be asked for it.
+func (f Format) checkBitmap(side *driver.Side) error {
+	if f == gzip && side.Bitmap != "" {
+		return driver.Markf(driver.ErrUnusable, "a gzip file has no dirty bitmaps")
+	}
+	return nil
+}

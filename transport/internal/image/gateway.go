@@ -1,10 +1,14 @@
 package image
 
 import (
+	"cmp"
+	"context"
 	"fmt"
 	"io"
+	"math"
 	"net/http"
 	"strconv"
+	"time"
 )
 
 // relay is a subprocess.Gateway between nbdkit's curl plugin and the web. The plugin
@@ -48,7 +52,40 @@ func (o *origin) relay(w http.ResponseWriter, r *http.Request, complain func(err
 func pass(w io.Writer, body io.ReadCloser, n int64) error {
 	defer func() { _ = body.Close() }()
 	if _, err := io.CopyN(w, body, n); err != nil {
-		return fmt.Errorf("the web server's reply has broken off: %w", err)
+		return fmt.Errorf("the web server's reply has broken off: %s", err.Error()) // no io.EOF, which would pass for the file's end
 	}
 	return nil
+}
+
+// download returns the whole file. It fails if no byte has moved for timeout, unless that is zero.
+func (o *origin) download(ctx context.Context, timeout time.Duration) io.ReadCloser {
+	reader, writer := io.Pipe()
+	go func() {
+		ctx, cancel := context.WithCancelCause(ctx)
+		defer cancel(nil)
+		w := &watchedWriter{Writer: writer, timeout: cmp.Or(timeout, math.MaxInt64)}
+		w.alarm = time.AfterFunc(w.timeout, func() { cancel(silence(timeout)) })
+		defer w.alarm.Stop()
+		var err error
+		for at, n := int64(0), int64(0); err == nil && at < o.size; at += n {
+			var body io.ReadCloser
+			if body, n, err = o.read(ctx, at, o.size-1); err == nil {
+				err = pass(w, body, n)
+			}
+		}
+		_ = writer.CloseWithError(err) // it never fails
+	}()
+	return reader
+}
+
+// watchedWriter puts off an alarm with each write.
+type watchedWriter struct {
+	io.Writer
+	alarm   *time.Timer
+	timeout time.Duration
+}
+
+func (w *watchedWriter) Write(p []byte) (int, error) {
+	w.alarm.Reset(w.timeout)
+	return w.Writer.Write(p)
 }

@@ -1,6 +1,7 @@
 package image
 
 import (
+	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -26,6 +27,9 @@ func (f *File) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
 	if f.Format.Compressed() && g.Side.Writable {
 		return nil, driver.Info{}, driver.Markf(driver.ErrUnusable, "%s images can only be read", f.Format)
 	}
+	if err := f.Format.checkBitmap(g.Side); err != nil {
+		return nil, driver.Info{}, err
+	}
 	// The file's own driver makes the refusals that any file gets, and knows its identity.
 	container, outer, err := (&file.Endpoint{Path: f.Path}).Open(g)
 	if err != nil {
@@ -50,6 +54,14 @@ func (f *File) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
 
 // serve starts the helper.
 func (f *File) serve(g *driver.Generation) (driver.Driver, driver.Info, error) {
+	if f.Format == gzip {
+		packed, err := os.Open(f.Path)
+		if err != nil {
+			return nil, driver.Info{}, driver.Markf(driver.ErrUnusable, "cannot open %s: %w", g.Side.Name, driver.Reason(err))
+		}
+		defer func() { _ = packed.Close() }()
+		return unpack(g, packed)
+	}
 	path := f.Path
 	if strings.HasPrefix(path, "/dev/") || strings.HasPrefix(path, "/proc/") {
 		// The likes of /dev/stdin would mean the helper's own descriptors.
@@ -58,7 +70,7 @@ func (f *File) serve(g *driver.Generation) (driver.Driver, driver.Info, error) {
 		}
 	}
 	argv := append(qemuNBD(g.Side), "--format="+string(f.Format), path)
-	if f.Format.Compressed() {
+	if f.Format == xz {
 		argv = nbdkit(f.Format, "file", "file="+path)
 	}
 	served, info, err := subprocess.Open(g, f.Client, subprocess.Command{Argv: argv})
@@ -83,7 +95,7 @@ func qemuNBD(side *driver.Side) []string {
 // nbdkit is the command for a plugin, behind the filter that the format may need.
 func nbdkit(f Format, plugin ...string) []string {
 	argv := []string{"nbdkit", "--readonly"}
-	if f.Compressed() {
+	if f == xz {
 		argv = append(argv, "--filter="+string(f))
 	}
 	return append(argv, plugin...)

@@ -38,7 +38,7 @@ func openOrigin(g *driver.Generation, address string, timeout time.Duration) (*o
 	ctx := httptrace.WithClientTrace(g.Ctx, &httptrace.ClientTrace{ConnectDone: func(_, _ string, err error) { g.Accepted.CompareAndSwap(false, err == nil) }})
 	if timeout > 0 {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeoutCause(ctx, timeout, fmt.Errorf("it was silent for %v, and may need a longer --timeout", timeout))
+		ctx, cancel = context.WithTimeoutCause(ctx, timeout, silence(timeout))
 		defer cancel()
 	}
 	reply, err := o.ask(ctx, http.MethodGet, "bytes=0-0")
@@ -66,6 +66,10 @@ func openOrigin(g *driver.Generation, address string, timeout time.Duration) (*o
 	o.first = modified(reply)
 	o.latest.Store(o.first)
 	return o, nil
+}
+
+func silence(timeout time.Duration) error {
+	return fmt.Errorf("it was silent for %v, and may need a longer --timeout", timeout)
 }
 
 func follow(next *http.Request, earlier []*http.Request) error {

@@ -21,7 +21,10 @@ func (w *Web) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
 	if g.Side.Writable {
 		return nil, driver.Info{}, driver.Markf(driver.ErrUnusable, "a URL can only be read")
 	}
-	if _, err := subprocess.Find("nbdkit", ""); err != nil {
+	if _, err := subprocess.Find("nbdkit", ""); err != nil && w.Format != gzip {
+		return nil, driver.Info{}, err
+	}
+	if err := w.Format.checkBitmap(g.Side); err != nil {
 		return nil, driver.Info{}, err
 	}
 	file, err := openOrigin(g, w.URL, w.Client.Timeout)
@@ -33,7 +36,7 @@ func (w *Web) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
 	if err != nil || file.first == 0 || subprocess.HasSecret([]string{w.URL}) {
 		return served, info, err
 	}
-	info.Stamp = file.stamp()
+	info.Stamp = file.stamp(file.first)
 	return &stamped{served, g, file}, info, nil
 }
 
@@ -45,21 +48,25 @@ type stamped struct {
 }
 
 func (d *stamped) Start(op driver.Op) {
-	if op.Kind == driver.Stat {
-		d.gen.Report(driver.Completion{Tag: op.Tag, Stamp: new(d.file.stamp())})
+	if op.Kind == driver.Stat { // the latest time speaks for every reply so far
+		d.gen.Report(driver.Completion{Tag: op.Tag, Stamp: new(d.file.stamp(d.file.latest.Load()))})
 	} else {
 		d.Driver.Start(op)
 	}
 }
 
-// stamp speaks for every reply so far, and needs no request of its own.
-func (o *origin) stamp() driver.Stamp {
-	return driver.Stamp{ID: "web", Size: o.size, Modified: o.latest.Load()}
+func (o *origin) stamp(modified int64) driver.Stamp {
+	return driver.Stamp{ID: "web", Size: o.size, Modified: modified}
 }
 
 func (w *Web) serve(g *driver.Generation, file *origin) (driver.Driver, driver.Info, error) {
+	if w.Format == gzip {
+		packed := file.download(g.Ctx, w.Client.Timeout)
+		defer func() { _ = packed.Close() }()
+		return unpack(g, packed)
+	}
 	fetch := subprocess.Command{Argv: nbdkit(w.Format, "curl", "url=http://localhost/", "unix-socket-path="+subprocess.FeederSocket), Gateway: file.relay}
-	if w.Format == Raw || w.Format.Compressed() {
+	if w.Format == Raw || w.Format == xz {
 		return subprocess.Open(g, w.Client, fetch)
 	}
 	options := "driver=" + string(w.Format) + ",file.driver=nbd,file.server.type=unix,file.server.path=" + subprocess.FeederSocket
