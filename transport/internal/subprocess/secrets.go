@@ -46,6 +46,8 @@ var (
 	// passwords each capture one whose place shows what it is.
 	passwords = []*regexp.Regexp{
 		regexp.MustCompile(`(?s)://[^/:@\s\[]*:([^/]+|[^\d/\s][^@\s]*)@`),
+		regexp.MustCompile(`(?is)(?:^|[\s_-])proxy=[^/:@\s]*:([^/].*)@`),
+		regexp.MustCompile(`(?is)(?:^|[\s_-])user(?:name)?=[^/:@\s,]*:([^/].*)`),
 		regexp.MustCompile(`(?s)(?:iscsi|iser)://[^/%@\s]*%([^/]+)@`),
 		regexp.MustCompile(`(?s)\bsshpass\s+(?:-[^p]\S*\s+)*-p\s*(.+)`),
 		regexp.MustCompile(`(?s)\bcurl\s(?:.*\s)?(?:-[uU]|--(?:proxy-)?user)[\s=]*["']?([^\s:]*:.+)`),

@@ -136,6 +136,7 @@ func TestSecretsInACommandAreMasked(t *testing.T) {
 		"https://h/f81d4fae-7dec-11d0-a765-00a0c91e6bf6":      "https://h/***",
 		"https://h/public/AlmaLinux-9-latest.x86_64.raw":      "https://h/public/AlmaLinux-9-latest.x86_64.raw",
 		"https://h/20240101-1613/Win11_23H2_English_x64.vhdx": "https://h/20240101-1613/Win11_23H2_English_x64.vhdx",
+		"proxy=me:x@host:1|proxy=host:1|user=me:x|user=me":    "proxy=me:***@host:1 proxy=host:1 user=me:*** user=me",
 		"--password|x":                                        "--password ***",
 		"password=+/run/key":                                  "password=+/run/key",
 		"secret,id=s,file=key|password-secret=s":              "secret,id=s,file=key password-secret=s",
