@@ -183,3 +183,23 @@ func TestAFailedReadGivesItsCauseWithoutTheURLsSecret(t *testing.T) {
 	b.KeptSecret("hunter2", failed, helper, b.Run(testbed.Refused, "resume").Says("--source"), b.Run(testbed.OK, "resume", "--source", url))
 	b.Same(raw, dst)
 }
+
+// laxWriter leaves out the Content-Range of a partial reply.
+type laxWriter struct{ http.ResponseWriter }
+
+func (w laxWriter) WriteHeader(status int) {
+	w.Header().Del("Content-Range")
+	w.ResponseWriter.WriteHeader(status)
+}
+
+func TestAPartThatIsNotNamedIsTakenOnlyIfItsLengthIsRight(t *testing.T) {
+	b := testbed.Parallel(t)
+	raw, dst := b.Dense(MiB+77), b.Path(".img")
+	w := publishBy(b, raw, func(h http.Handler) *httptest.Server {
+		return httptest.NewServer(http.HandlerFunc(func(reply http.ResponseWriter, r *http.Request) { h.ServeHTTP(laxWriter{reply}, r) }))
+	})
+	anew(b, testbed.OK, w.URL, dst)
+	b.Same(raw, dst)
+	w.longest.Store(10)
+	anew(b, testbed.Unreachable, "--retries=0", w.URL, dst).Says("which part")
+}

@@ -53,7 +53,7 @@ func openOrigin(g *driver.Generation, address string, timeout time.Duration) (*o
 		o.size = reply.ContentLength
 	case reply.StatusCode == http.StatusOK:
 		return nil, errNoRanges
-	default: // the file may be empty, or its trouble may pass
+	default: // the file may be empty, its trouble may pass, or its server may give the size only for HEAD
 		refusal := statusError(reply)
 		if reply, err = o.ask(ctx, http.MethodHead, ""); err != nil {
 			return nil, refusal
@@ -107,6 +107,8 @@ func (o *origin) read(ctx context.Context, first, last int64) (body io.ReadClose
 	whole := reply.StatusCode == http.StatusOK
 	if whole {
 		got = part{0, reply.ContentLength - 1, reply.ContentLength}
+	} else if reply.StatusCode == http.StatusPartialContent && reply.Header.Get("Content-Range") == "" && reply.ContentLength == last-first+1 {
+		got, isPart = part{first, last, o.size}, true // a lax server, whose length at least is right
 	}
 	if at := modified(reply); (isPart || whole) && at != 0 && at != o.first {
 		o.latest.Store(at)
