@@ -23,6 +23,7 @@ const (
 	keyVerdicts  = 'v' // + end of a run of blocks
 	keyWitnesses = 'w'
 	keySums      = 'x' // + page
+	keyLists     = 'y' // + 32-bit ID + end of a chunk of ranges
 )
 
 // maxTurns bounds the turns that are kept behind the snapshot of stages.
@@ -40,7 +41,7 @@ func (s *Store) Append(events []Event) error {
 		return s.failure(nil)
 	}
 	s.batch.Reset()
-	var seen [Steer + 1]bool
+	var seen [Prune + 1]bool
 	if s.inferred && s.folder.format < format {
 		s.fuse.blow(s.folder.upgrade())
 	}
@@ -80,7 +81,7 @@ func (s *Store) Append(events []Event) error {
 	writeTouched(s, keyBad, &s.state.Bad, (*codec).errno)
 	writeTouched(s, keyRescued, &s.state.Rescued, func(*codec, *bool) {})
 	s.writeSums()
-	s.commit(seen != [Steer + 1]bool{Transition: true})
+	s.commit(seen != [Prune + 1]bool{Transition: true})
 	if seen[Define] {
 		s.defined.Store(true)
 		s.unsynced.Store(true) // a Sync may have come between, and not published
@@ -126,6 +127,10 @@ func (s *Store) record(e *Event) error {
 		if e.Course.Kind == Served {
 			s.strict.Store(true)
 		}
+	case Enlist:
+		s.writeChunk(e.Chunk)
+	case Prune:
+		return s.pruneLists()
 	case Remark:
 		fixed(&s.out, &s.nextNote, 8)
 		note := e.Note.clipped()
@@ -139,7 +144,7 @@ func (s *Store) record(e *Event) error {
 
 func (s *Store) retireSums(blocks Span) error {
 	for span, mark := range s.state.Marks.Within(blocks) {
-		if mark.Content != Summed {
+		if !mark.Content.HasSum() {
 			continue
 		}
 		if err := s.sums.retire(span); err != nil {

@@ -117,7 +117,7 @@ func (c *codec) sum(s *Sum) {
 func (c *codec) mark(m *Mark) {
 	fixed(c, &m.Content, 1)
 	fixed(c, &m.Pass, 4)
-	c.require(Untouched < m.Content && m.Content <= Foreign)
+	c.require(Untouched < m.Content && m.Content <= Patched)
 }
 
 func (c *codec) verdict(v *Verdict) {

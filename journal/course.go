@@ -34,6 +34,14 @@ type Course struct {
 	Cleared, FlushFailed bool
 	// Obstacle is what has ended the last copy, if trying again would not get past it.
 	Obstacle Obstacle
+
+	// Adopts says that the destination held an older copy, so that a block which the
+	// job has never claimed may be right already. That copy had Inherited bytes of the range.
+	Adopts    bool
+	Inherited int64
+	// Lists are the pass's, and SyncLists were given with Sync.
+	Lists, SyncLists Lists
+	Hash             Hash
 }
 
 // Obstacle is a failure that a plain resume would meet again.
@@ -48,7 +56,25 @@ const (
 // EndPass notes that the pass is copied, and drops what held for it alone.
 func (c *Course) EndPass(now time.Time) {
 	c.Stage, c.Completed, c.AllowChanges, c.FillBad, c.Depth, c.FlushFailed = Copied, now, false, false, 0, false
+	c.Lists.Changed = List{}
 }
+
+// Hash is the blkhash of a pass. The zero Hash is not asked for.
+type Hash struct {
+	Algorithm string
+	BlockSize int64
+	// State has taken in the job's blocks before Next.
+	Next  int64
+	State string
+	// Sum is the result, in hex, once it has taken in all.
+	Sum string
+}
+
+// Owed reports whether a hash is asked for and not made yet.
+func (h *Hash) Owed() bool { return h.Algorithm != "" && h.Sum == "" }
+
+// Anew returns a hash of the same kind that has taken in nothing.
+func (h *Hash) Anew() Hash { return Hash{Algorithm: h.Algorithm, BlockSize: h.BlockSize} }
 
 // JobKind says what finishes a job's passes.
 type JobKind uint8
@@ -91,10 +117,10 @@ type Stamp struct {
 
 // Finished reports whether nothing is left to copy: the present pass has
 // confirmed everything, it has seen afterwards that a source file was still the
-// same, and no other pass has been asked for.
+// same, it has its hash, and no other pass has been asked for.
 func (s *State) Finished() bool {
 	c := &s.Course
-	return s.Complete() && !c.Sync.Asked && (c.Stage == Copied || c.Stage == Copying && c.Stamps[0] == Stamp{})
+	return s.Complete() && !c.Sync.Asked && !c.Hash.Owed() && (c.Stage == Copied || c.Stage == Copying && c.Stamps[0] == Stamp{})
 }
 
 // HasClientWrites reports whether the destination holds data that exists nowhere else.

@@ -40,6 +40,10 @@ const (
 	Rescue
 	// Steer replaces the Course.
 	Steer
+	// Enlist stores a Chunk of a list, which counts once the Course names that.
+	Enlist
+	// Prune deletes the lists of earlier batches that the Course does not name.
+	Prune
 )
 
 // Event is one change to a job's State.
@@ -56,6 +60,7 @@ type Event struct {
 	Summary *Summary
 	Note    *Note
 	Course  *Course
+	Chunk   *Chunk
 	// Changed says that a pass wrote over what an earlier one had confirmed.
 	Changed bool
 }
@@ -87,7 +92,13 @@ const (
 	Summed                   // it matches its checksum, or is zero if it has none
 	Cloned                   // copied by the filesystem, without a checksum
 	Foreign                  // a client has written to it
+	// Patched has the checksum of the source, but only some of its pages were
+	// written. Nothing has shown that the others are right.
+	Patched
 )
+
+// HasSum reports whether a block with this content should match a checksum.
+func (c Content) HasSum() bool { return c == Summed || c == Patched }
 
 // Mark is a block's Content and the pass that last claimed or confirmed it.
 type Mark struct {

@@ -63,6 +63,10 @@ func (c *codec) course(k *Course) {
 		func(c *codec) { c.bools(&k.FillBad, &k.Cleared, &k.FlushFailed) },
 		func(c *codec) { fixed(c, &k.Depth, 1) },
 		func(c *codec) { fixed(c, &k.Obstacle, 1) },
+		func(c *codec) { c.bools(&k.Adopts); c.int64s(&k.Inherited) },
+		func(c *codec) { c.lists(&k.Lists) },
+		func(c *codec) { c.lists(&k.SyncLists) },
+		func(c *codec) { c.hash(&k.Hash) },
 	)
 }
 
@@ -78,4 +82,17 @@ func (c *codec) order(o *Order) {
 func (c *codec) stamp(s *Stamp) {
 	c.strings(&s.ID)
 	c.int64s(&s.Size, &s.Modified)
+}
+
+func (c *codec) lists(lists *Lists) {
+	for _, l := range [...]*List{&lists.Changed, &lists.Used} {
+		fixed(c, &l.ID, 4)
+		c.sum(&l.Sum)
+		c.int64s(&l.End, &l.Line, &l.Taken)
+	}
+}
+
+func (c *codec) hash(h *Hash) {
+	c.strings(&h.Algorithm, &h.State, &h.Sum)
+	c.int64s(&h.BlockSize, &h.Next)
 }

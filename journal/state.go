@@ -210,6 +210,9 @@ func (s *State) RescuedBytes() (total int64) {
 	return total
 }
 
+// BytesWithSums counts the bytes that have a checksum, from any pass.
+func (s *State) BytesWithSums() int64 { return s.BytesWith(Summed) + s.BytesWith(Patched) }
+
 // BytesWith counts the bytes that have this content, from any pass.
 func (s *State) BytesWith(content Content) int64 {
 	var total int64

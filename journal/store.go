@@ -18,6 +18,7 @@ type Store struct {
 	db     *pebble.DB
 	state  *State
 	sums   sumPages
+	chunks []cachedChunk // of lists, newest last
 	// inferred is set while the Course is not stored. The first Append stores it,
 	// so a journal that is only read keeps its format.
 	inferred bool

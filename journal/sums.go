@@ -57,7 +57,7 @@ func (p *sumPages) seek(from int64) (_ seekResult, err error) {
 	}
 	defer contain(&err)
 	r := seekResult{from: from, number: noPage}
-	it, err := p.db.NewIter(nil)
+	it, err := p.db.NewIter(&pebble.IterOptions{UpperBound: []byte{keyLists}})
 	if err != nil {
 		return r, err
 	}

@@ -24,7 +24,7 @@ func (s *Session) begin(change func(*journal.Course), events ...journal.Event) e
 	if err := s.loop.Append(append(first, events...)...); err != nil {
 		return err
 	}
-	if !s.job.Prepared {
+	if !s.job.Prepared && !s.dry {
 		size := s.job.Disks[dst].Offset + s.job.Length
 		s.blank = !s.job.Ranged && (s.job.Unbounded || s.loop.Info(dst).Missing)
 		if s.job.Unbounded {

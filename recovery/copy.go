@@ -35,7 +35,7 @@ func (s *Session) plan(mode scheduler.Mode, state *journal.State, wanted func(jo
 	medium := s.loop.Info(dst).Medium
 	keeps := medium != transport.Stream && (medium != transport.File || s.job.Ranged)
 	plan := scheduler.Plan{
-		Mode: mode, Sides: bothByWitnesses,
+		Mode: mode, Sides: bothByWitnesses, Blocks: s.blocks(state, wanted),
 		Blank: s.job.Pass == 1 && (s.blank || keeps && s.config.Tuning.DestinationIsZero && !state.Course.Used),
 	}
 	// Within a first pass, a late write has the same data as its replay, unless part
@@ -44,10 +44,19 @@ func (s *Session) plan(mode scheduler.Mode, state *journal.State, wanted func(jo
 	if state.Summary.Unsettled && (mode == scheduler.Serve || s.job.Pass > 1 || mayDiffer) {
 		plan.Hold = min(s.config.Tuning.Timeout, scheduler.LateWriteGrace)
 	}
+	return plan
+}
+
+// owed returns the blocks that the pass has yet to confirm.
+func (s *Session) owed(state *journal.State) journal.RangeMap[bool] {
+	return s.blocks(state, func(mark journal.Mark) bool { return !state.Confirmed(mark) })
+}
+
+func (s *Session) blocks(state *journal.State, wanted func(journal.Mark) bool) (chosen journal.RangeMap[bool]) {
 	pos, untouched := int64(0), wanted(journal.Mark{})
 	add := func(end int64, want bool) {
 		if want && end > pos {
-			plan.Blocks.Append(journal.Span{Start: pos, End: end}, true)
+			chosen.Append(journal.Span{Start: pos, End: end}, true)
 		}
 		pos = end
 	}
@@ -56,7 +65,7 @@ func (s *Session) plan(mode scheduler.Mode, state *journal.State, wanted func(jo
 		add(blocks.End, wanted(mark))
 	}
 	add(s.job.Blocks().End, untouched)
-	return plan
+	return chosen
 }
 
 // copyPass finishes the present pass, on disks that have been checked.
@@ -67,8 +76,10 @@ func (s *Session) copyPass() error {
 			return err
 		}
 	}
-	state := s.store.State()
-	if err := s.run(s.plan(scheduler.Copy, state, func(mark journal.Mark) bool { return !state.Confirmed(mark) })); err != nil {
+	if err := s.vouchForCopy(); err != nil {
+		return err
+	}
+	if err := s.copyOwed(); err != nil {
 		return err
 	}
 	if s.job.Unbounded {
@@ -85,6 +96,42 @@ func (s *Session) copyPass() error {
 			}
 		}
 	}
+	if err := s.finishHash(); err != nil {
+		return err
+	}
 	copied := s.steer(func(c *journal.Course) { c.EndPass(s.config.Now()) })
-	return s.loop.Append(copied, s.note("complete", "completed pass %d in %s", s.job.Pass, s.config.Now().Sub(began).Round(time.Millisecond)))
+	return s.loop.Append(copied, journal.Event{Kind: journal.Prune}, s.note("complete", "completed pass %d in %s", s.job.Pass, s.config.Now().Sub(began).Round(time.Millisecond)))
+}
+
+// copyOwed goes over the disk, which takes several stretches only with a very long list of changes.
+func (s *Session) copyOwed() error {
+	for from, all := int64(0), s.job.Blocks().End; ; {
+		end, err := s.keepUnlisted(from)
+		if err != nil {
+			return err
+		}
+		state := s.store.State()
+		blocks := s.owed(state)
+		blocks.Clear(journal.Span{Start: end, End: all})
+		if err := s.runCopy(blocks, state); err != nil || end == all {
+			return err
+		}
+		from = end
+	}
+}
+
+func (s *Session) runCopy(blocks journal.RangeMap[bool], state *journal.State) error {
+	if state.Course.Stamps[dst] != s.openStamp() { // an earlier plan has closed it
+		if err := s.loop.Append(s.steer(func(c *journal.Course) { c.Stamps[dst] = s.openStamp() })); err != nil {
+			return err
+		}
+	}
+	plan := s.plan(scheduler.Copy, state, func(journal.Mark) bool { return false })
+	plan.Blocks, plan.Adopts, plan.Hashes = blocks, s.adopts(state), s.hashesAsItCopies(state)
+	return s.run(plan)
+}
+
+// adopts reports whether blocks of an older copy are left to be looked at.
+func (s *Session) adopts(state *journal.State) bool {
+	return state.Course.Adopts && !s.blank && state.Marks.Total() < s.job.Blocks().End
 }

@@ -2,6 +2,7 @@ package recovery
 
 import (
 	"fmt"
+	"slices"
 
 	"nbdcpy/journal"
 	"nbdcpy/scheduler"
@@ -13,12 +14,14 @@ func Decide(state *journal.State, r Request) (Decision, error) {
 	d := Decision{request: r}
 	if state == nil {
 		d.start()
+		d.rehearse()
 		return d, nil
 	}
 	d.Intent, d.Job = state.Course, state.Job
 	if r.Options != nil {
 		d.Job.Options = r.Options
 	}
+	d.askHash()
 	var err error
 	switch r.Verb {
 	case Sync:
@@ -35,16 +38,40 @@ func Decide(state *journal.State, r Request) (Decision, error) {
 		return d, scheduler.Classify(ErrOverwritten, differs("%s has since written to this job's destination", r.Overtaken))
 	}
 	d.move(r.Disks, r.Dir)
+	d.rehearse()
 	return d, nil
+}
+
+// rehearse leaves a dry run the steps that only check.
+func (d *Decision) rehearse() {
+	if d.request.DryRun {
+		d.steps = append(slices.DeleteFunc(d.steps, func(s step) bool { return s >= copyAll }), measure)
+	}
+}
+
+// askHash starts the hash anew if another kind is asked for.
+func (d *Decision) askHash() {
+	if kind := d.request.Hash; kind != nil && kind.Anew() != d.Intent.Hash.Anew() {
+		d.Intent.Hash = kind.Anew()
+	}
 }
 
 func (d *Decision) start() {
 	d.Intent.AllowChanges, d.Intent.FillBad = d.request.AllowChanges, d.request.FillBad
 	d.Uses, d.Writes = [2]bool{true, true}, true
-	if d.request.Verb == Serve {
+	d.Intent.Lists = d.nameLists()
+	switch d.request.Verb {
+	case Serve:
 		d.Intent.Kind, d.steps = journal.Served, []step{serveAll}
 		return
+	case Verify:
+		d.Writes, d.steps = false, []step{check}
+		return
+	case Sync:
+		d.Intent.Adopts, d.Bitmap = true, d.request.Bitmap
+	default:
 	}
+	d.askHash()
 	d.steps = []step{copyAll}
 	_ = d.thenCheck(&journal.State{}) // only a disk that has been seen is refused
 }
@@ -94,11 +121,26 @@ func (d *Decision) sync(state *journal.State) error {
 			order.Dir = c.Sync.Dir
 		}
 	}
-	if r.Bitmap != "" && (c.Sync.Asked || c.Stage == journal.Stale) {
-		order.Bitmap = ""
-		d.warn("the last pass was left undone, so the bitmap %q may miss changes: reading the whole source", r.Bitmap)
+	lists, changes := d.nameLists(), "the --changed list"
+	if r.Bitmap != "" {
+		changes = fmt.Sprintf("the bitmap %q", r.Bitmap)
 	}
-	c.Sync, c.Check, c.AllowChanges, c.FillBad = order, journal.Order{}, r.AllowChanges, r.FillBad
+	if r.Used == nil && c.Sync.Asked {
+		lists.Used = c.SyncLists.Used
+	}
+	switch undone := c.Sync.Asked || c.Stage == journal.Stale; {
+	case r.Bitmap == "" && r.Changed == nil:
+	case undone:
+		order.Bitmap, lists.Changed = "", journal.List{}
+		d.warn("the last pass was left undone, so %s may miss changes: reading the whole source", changes)
+	case lists.Used.ID != 0:
+		order.Bitmap, lists.Changed = "", journal.List{}
+		d.warn("%s does not tell what a new --used list adds or leaves out: reading all that is used", changes)
+	}
+	if c.Lists.Used.ID != 0 && lists.Used.ID == 0 {
+		d.warn("only the ranges of the job's --used list are copied; if others have come into use since it was made, give a new list with --used")
+	}
+	c.Sync, c.SyncLists, c.Check, c.AllowChanges, c.FillBad = order, lists, journal.Order{}, r.AllowChanges, r.FillBad
 	d.beginPass()
 	d.write(copyAll)
 	return d.thenCheck(state)

@@ -9,7 +9,9 @@ import (
 
 func (d *Decision) resume(state *journal.State) error {
 	r, c := &d.request, &d.Intent
-	finished := state.Finished()
+	asked := *state
+	asked.Course.Hash = c.Hash
+	finished := asked.Finished()
 	c.AllowChanges = !finished && (c.AllowChanges || r.AllowChanges)
 	c.FillBad = !finished && (c.FillBad || r.FillBad)
 	switch {
@@ -50,8 +52,10 @@ func (d *Decision) correctSync() error {
 		return refuse("a sync from %s is unfinished: resume goes on with it", asked.Name)
 	case order.Bitmap != "":
 		d.warn("the bitmap %q was named for another source: reading the whole source", order.Bitmap)
+	case d.Intent.SyncLists.Changed.ID != 0:
+		d.warn("the --changed list was given for another source: reading the whole source")
 	}
-	order.Disks[src], order.Bitmap = given, ""
+	order.Disks[src], order.Bitmap, d.Intent.SyncLists.Changed = given, "", journal.List{}
 	if d.request.Dir != "" {
 		order.Dir = d.request.Dir
 	}
@@ -111,7 +115,7 @@ func knownDamage(state *journal.State) error {
 
 func (d *Decision) serve(state *journal.State) error {
 	r, c := &d.request, &d.Intent
-	c.Kind, c.Check, c.ThenVerify = journal.Served, journal.Order{}, false
+	c.Kind, c.Check, c.ThenVerify, c.Hash = journal.Served, journal.Order{}, false, journal.Hash{}
 	damaged := len(state.DamagedRanges()) > 0
 	keeps := damaged && r.KeepDamaged
 	theirs := keeps || state.HasClientWrites()

@@ -1,6 +1,7 @@
 package recovery
 
 import (
+	"cmp"
 	"errors"
 	"maps"
 	"reflect"
@@ -18,7 +19,7 @@ func (s *Session) Do(d Decision) (Report, error) {
 		defer s.loop.Dismiss()
 	}
 	before := s.store.State()
-	s.decision, s.report = d, Report{}
+	s.decision, s.report, s.dry = d, Report{}, d.Measures()
 	err := s.record(before)
 	for _, step := range d.steps {
 		if err == nil {
@@ -53,6 +54,8 @@ func (s *Session) take(step step) error {
 		return s.copyPass()
 	case serveAll:
 		return s.serve()
+	case measure:
+		return s.measure()
 	default:
 		return s.verify()
 	}
@@ -65,8 +68,14 @@ func (s *Session) record(before *journal.State) error {
 		return nil
 	}
 	s.job = d.Job
-	if d.Idle() {
-		return nil
+	err := s.checkLists(&before.Course)
+	if r := &d.request; err == nil && r.Verb == Sync {
+		err = s.takeLists(&d.Intent.SyncLists, r.Changed, r.Used)
+	} else if err == nil && r.Used != nil {
+		err = sameUsed(r.Used, cmp.Or(d.Intent.SyncLists.Used, d.Intent.Lists.Used))
+	}
+	if err != nil || d.Idle() {
+		return err
 	}
 	var events []journal.Event
 	if !reflect.DeepEqual(d.Intent, before.Course) {

@@ -32,7 +32,7 @@ func (s *Session) audit() error {
 		return nil
 	}
 	overwritten := scheduler.Classify(ErrOverwritten, differs("%s since this job left it", what))
-	if !vouched && (!state.Complete() || state.BytesWith(journal.Summed) < s.job.Length) {
+	if !vouched && (!state.Complete() || state.BytesWithSums() < s.job.Length) {
 		return overwritten
 	}
 	events := []journal.Event{s.note("warning", "%s, so it is checked first", what)}
@@ -44,7 +44,7 @@ func (s *Session) audit() error {
 	if err := s.loop.Append(events...); err != nil {
 		return err
 	}
-	plan := s.plan(scheduler.Verify, state, func(mark journal.Mark) bool { return mark.Content == journal.Summed })
+	plan := s.plan(scheduler.Verify, state, func(mark journal.Mark) bool { return mark.Content.HasSum() })
 	plan.Sides = [2]scheduler.Scrutiny{dst: scheduler.AnyDisk}
 	if err := s.run(plan); err != nil {
 		return err

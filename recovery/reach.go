@@ -74,9 +74,9 @@ func (s *Session) recheck(state *journal.State) error {
 	case is < was:
 		return shrunk(is, was)
 	case state.Course.Stage == journal.Copied:
-		// Only a repair was left undone. Nobody has asked for the copy to be replaced.
+		// Only a repair or a hash was left undone. Nobody has asked for the copy to be replaced.
 		return cmp.Or(s.loop.Append(s.steer(func(c *journal.Course) { c.Stage = journal.Stale })),
-			differs("the source file has changed since it was copied, so it cannot finish the repair; sync copies its present content"))
+			differs("the source file has changed since it was copied, so it cannot finish what was asked; sync copies its present content"))
 	}
 	if err := s.loop.Append(s.note("warning", sourceChanged)); err != nil {
 		return err
@@ -85,7 +85,7 @@ func (s *Session) recheck(state *journal.State) error {
 }
 
 func shrunk(is, was int64) error {
-	return differs("the source is not this job's disk: it has %d bytes, and had %d; if it has shrunk on purpose, copy it anew with run --restart", is, was)
+	return differs("the source is not this job's disk: it has %d bytes, and had %d; if it has shrunk on purpose, sync --restart SRC DST makes a new job that keeps what is right", is, was)
 }
 
 // sourceStamp is zero for a file that also holds the destination, because the

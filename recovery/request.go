@@ -32,6 +32,12 @@ type Request struct {
 
 	Bitmap string        // for Sync
 	Check  VerifyOptions // for Verify
+	// Changed is for Sync. Used is for that too, and for a new job.
+	Changed, Used *Ranges
+	// Hash, if set, has the kind of blkhash that each pass is to make. Without an algorithm it takes that back.
+	Hash *journal.Hash
+	// DryRun checks everything, and counts the data in place of copying it. The session's folder must be a scratch copy.
+	DryRun bool
 	// ThenVerify asks for a verification after the pass, or takes that back.
 	ThenVerify   *bool
 	AllowChanges bool
@@ -82,6 +88,7 @@ const (
 	copyAll
 	serveAll
 	check
+	measure
 )
 
 func (d *Decision) has(s step) bool { return slices.Contains(d.steps, s) }
@@ -94,6 +101,9 @@ func (d *Decision) Serves() bool { return d.has(serveAll) }
 
 // Verifies reports whether the verb ends with a verification.
 func (d *Decision) Verifies() bool { return d.has(check) }
+
+// Measures reports whether the verb is a dry run.
+func (d *Decision) Measures() bool { return d.request.DryRun }
 
 // Idle reports whether all that was asked is done already.
 func (d *Decision) Idle() bool { return d.has(recall) }

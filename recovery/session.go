@@ -55,6 +55,7 @@ type Session struct {
 	report    Report
 	connected bool
 	fresh     bool  // Start made the job, and has checked both disks
+	dry       bool  // it is a dry run, and changes no disk
 	blank     bool  // this session made or emptied the destination file
 	replaces  int64 // the size of the file that Start found as destination
 }

@@ -1,6 +1,7 @@
 package recovery
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -27,6 +28,9 @@ type Spec struct {
 	MeantRaw [2]bool
 	// Intent is that of the Decision about the new job.
 	Intent journal.Course
+	// Changed, Used and DryRun are those of its Request, and Job.Bitmap is its Bitmap.
+	Changed, Used *Ranges
+	DryRun        bool
 	// Approve, if set, sees the job with its final range just before it is
 	// recorded, and may refuse it.
 	Approve func(*journal.Job) error
@@ -61,8 +65,14 @@ func (s *Session) Start(spec Spec) error {
 		return err
 	}
 	s.loop.Attach(s.store)
-	s.fresh = true
+	s.fresh, s.dry = true, spec.DryRun
 	course := spec.Intent
+	if err := s.takeLists(&course.Lists, spec.Changed, spec.Used); err != nil {
+		return err
+	}
+	if to := s.loop.Info(dst); course.Adopts && !to.Missing {
+		course.Inherited = max(to.Size-s.job.Disks[dst].Offset, 0)
+	}
 	course.Stamps[src], course.Used = s.sourceStamp(), course.Used || !early
 	if course.Used && s.config.Tuning.DestinationIsZero && !s.loop.Info(dst).Missing {
 		events = append(events, s.note("warning", "an earlier job may have written to the destination, so zeroes are written in spite of --destination-is-zero"))
@@ -70,11 +80,12 @@ func (s *Session) Start(spec Spec) error {
 	return s.conclude(s.begin(func(c *journal.Course) { *c = course }, append(events, s.note("started", "started a job of %s", s.describe()))...))
 }
 
-// examine connects, settles the job's range, and returns warnings about it.
-func (s *Session) examine(spec Spec) ([]journal.Event, error) {
-	prepare := scheduler.Plan{Sides: [2]scheduler.Scrutiny{scheduler.AnyDisk, scheduler.AnyDisk}, ConnectWithin: connectWithin}
-	if err := s.loop.Run(prepare); err != nil {
-		return nil, asRefusal(err)
+var firstContact = scheduler.Plan{Sides: [2]scheduler.Scrutiny{scheduler.AnyDisk, scheduler.AnyDisk}, ConnectWithin: connectWithin}
+
+// connect reaches the disks of a new job.
+func (s *Session) connect(spec Spec) error {
+	if err := s.loop.Run(firstContact); err != nil {
+		return asRefusal(err)
 	}
 	from, to := s.loop.Info(src), s.loop.Info(dst)
 	s.job = spec.Job
@@ -82,6 +93,15 @@ func (s *Session) examine(spec Spec) ([]journal.Event, error) {
 	s.job.Piped = from.Medium == transport.Stream || to.Medium == transport.Stream
 	s.job.Disks[src].Size, s.job.Disks[dst].Size = from.Size, to.Size
 	s.job.Prepared = to.Medium != transport.File && !to.Missing
+	return nil
+}
+
+// examine connects, settles the job's range, and returns warnings about it.
+func (s *Session) examine(spec Spec) ([]journal.Event, error) {
+	if err := s.connect(spec); err != nil {
+		return nil, err
+	}
+	prepare, from, to := firstContact, s.loop.Info(src), s.loop.Info(dst)
 	if err := s.settleRange(spec, from, to); err != nil {
 		return nil, err
 	}
@@ -201,8 +221,12 @@ func (s *Session) vet(spec Spec, from, to transport.Info) error {
 		return refuse("the destination file exists, and --no-clobber is set")
 	case s.config.Tuning.Offload == scheduler.OffloadAlways && (from.Medium != transport.File || to.Medium != transport.File):
 		return refuse("--offload always needs a regular file on both sides")
+	case spec.Intent.Adopts && (s.job.Piped || to.Medium == transport.Null):
+		return refuse("a pipe or null: cannot be synced, since both disks must be readable at any offset: use run")
+	case s.job.Bitmap != "" && from.Medium != transport.Export:
+		return refuse(noBitmaps)
 	}
-	return s.vetForWriting(true)
+	return cmp.Or(refuseBeyond(spec.Intent.Lists, from.Size), s.vetForWriting(true))
 }
 
 // vetForWriting refuses a destination that cannot or must not be written.

@@ -1,6 +1,7 @@
 package recovery
 
 import (
+	"cmp"
 	"time"
 
 	"nbdcpy/journal"
@@ -16,18 +17,24 @@ func (s *Session) newPass() error {
 	return s.beginPass(s.decision.Bitmap)
 }
 
+const noBitmaps = "only an NBD server has dirty bitmaps, and the source is not one"
+
 func (s *Session) beginPass(bitmap string) error {
 	state, job := s.store.State(), s.job
 	from, to := s.loop.Info(src), s.loop.Info(dst)
+	lists := state.Course.SyncLists
+	if err := refuseBeyond(lists, from.Size); err != nil {
+		return err
+	}
 	if !job.Ranged || job.OpenEnded {
 		job.Length = from.Size - job.Disks[src].Offset
 	}
 	needed := job.Disks[dst].Offset + job.Length
 	switch {
 	case from.Size < job.Disks[src].Size:
-		return refuse("the source has shrunk from %d to %d bytes; copy it anew with run --restart", job.Disks[src].Size, from.Size)
+		return refuse("the source has shrunk from %d to %d bytes; sync --restart SRC DST makes a new job that keeps what is right", job.Disks[src].Size, from.Size)
 	case bitmap != "" && from.Medium != transport.Export:
-		return refuse("only an NBD server has dirty bitmaps, and the source is not one")
+		return refuse(noBitmaps)
 	case to.Medium == transport.File, to.Missing:
 		job.Prepared = job.Prepared && (to.Size == needed || job.Ranged && to.Size > needed)
 	case to.Size >= 0 && to.Size < needed, job.Length > maxLength:
@@ -46,6 +53,10 @@ func (s *Session) beginPass(bitmap string) error {
 		// A block with filled gaps is tried again, whatever a bitmap says.
 		events = append(events, journal.Event{Kind: journal.Claim, Span: journal.Span{Start: job.BlockAt(bytes.Start), End: job.BlockAt(bytes.End-1) + 1}})
 	}
+	if lists.Changed.ID != 0 && s.decision.request.Verb != Sync && from.Stamp.Modified > lists.Changed.Taken {
+		lists.Changed = journal.List{}
+		events = append(events, s.note("warning", "the source file has changed since the --changed list was given: reading the whole source"))
+	}
 	if end := s.job.Blocks().End; job.Length > s.job.Length && s.job.Origin(end) > s.job.Length {
 		events = append(events, journal.Event{Kind: journal.Claim, Span: journal.Span{Start: end - 1, End: end}})
 	}
@@ -61,6 +72,7 @@ func (s *Session) beginPass(bitmap string) error {
 	}
 	begun := func(c *journal.Course) {
 		c.Stage, c.Completed, c.Sync, c.Stamps[src] = journal.Copying, time.Time{}, journal.Order{}, s.sourceStamp()
+		c.Lists, c.SyncLists, c.Hash = journal.Lists{Changed: lists.Changed, Used: cmp.Or(lists.Used, c.Lists.Used)}, journal.Lists{}, c.Hash.Anew()
 	}
 	return s.begin(begun, append(events,
 		s.tally(func(summary *journal.Summary) {
@@ -68,18 +80,4 @@ func (s *Session) beginPass(bitmap string) error {
 		}),
 		s.note("started", "started pass %d", job.Pass),
 	)...)
-}
-
-// survey confirms, without reading them, the blocks that the last pass
-// confirmed and the bitmap leaves unmarked. The rest stays owed.
-func (s *Session) survey() error {
-	last := s.job.Pass - 1
-	plan := s.plan(scheduler.Survey, s.store.State(), func(mark journal.Mark) bool {
-		return mark.Content > journal.Uncertain && mark.Pass == last
-	})
-	if err := s.run(plan); err != nil {
-		return err
-	}
-	s.job.Bitmap = ""
-	return s.loop.Append(s.define())
 }

@@ -17,7 +17,7 @@ type VerifyOptions struct {
 	Repair bool
 }
 
-// Report is the result of a verification.
+// Report is the result of a verification or a dry run.
 type Report struct {
 	// Finished is set if all that is confirmed was checked; only then does the
 	// rest count.
@@ -29,6 +29,10 @@ type Report struct {
 	// Damaged are the bytes that were found to differ, repaired or not.
 	Damaged       []journal.Span
 	RepairedBytes int64
+
+	// Measured is set by a dry run, which has found DataBytes to look at, or -1 in a pipe.
+	Measured  bool
+	DataBytes int64
 }
 
 // verify carries out the verification that was asked for, or goes on with it.
@@ -157,7 +161,7 @@ func (s *Session) check(compare bool) error {
 		events = append(events, s.adopt(job)...)
 	}
 	// If it has read all that has a checksum, the journal knows of all that others have written there.
-	if own && !s.job.Ranged && !found(state, journal.Sound) && state.BytesWith(journal.Summed)+state.BytesWith(journal.Cloned) == report.CheckedBytes {
+	if own && !s.job.Ranged && !found(state, journal.Sound) && state.BytesWithSums()+state.BytesWith(journal.Cloned) == report.CheckedBytes {
 		events = append(events, s.stampDestination())
 	}
 	return s.loop.Append(events...)
@@ -199,7 +203,7 @@ func (s *Session) repair() error {
 	for blocks, verdict := range state.Verdicts.All() {
 		// Where the source had diverged, only a checksum can show that it is right again.
 		for run, mark := range state.Marks.Within(blocks) {
-			if verdict == journal.Damaged || verdict == journal.Diverged && mark.Content == journal.Summed {
+			if verdict == journal.Damaged || verdict == journal.Diverged && mark.Content.HasSum() {
 				plan.Blocks.Append(run, true)
 			}
 		}

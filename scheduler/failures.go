@@ -30,7 +30,7 @@ func (m *machine) failed(side *side, r *table.Request, err error) {
 		s.Err = err
 		m.table.Retire(r)
 	case r.Kind == transport.Sum:
-		s.MustRead = true
+		s.SumFailed = true
 		m.table.Retire(r)
 	case side.Info.Medium != transport.Stream && m.workAround(side, r):
 	default:
@@ -93,7 +93,7 @@ func (m *machine) retry(side *side, r *table.Request, err error) {
 	case !exhausted:
 		m.table.RetryAt(r, m.turn.Now.Add(2*time.Millisecond<<min(r.Tries, 7)))
 	case s.Task == table.Query: // what cannot be mapped is read
-		side.extents.Learn(s.Blocks, []transport.Extent{{Length: s.Bytes.Len()}})
+		m.learn(side, s.Blocks, []transport.Extent{{Length: s.Bytes.Len()}})
 		m.table.Retire(r)
 	default:
 		side.salvage.Suspect(r)

@@ -40,6 +40,7 @@ func (m *machine) conclude() {
 	default:
 		// Until all is settled, a rewind may have the source read again.
 		lastReadDone := !m.ledger.Busy() && m.ledger.Settled() && !m.src.salvage.Pending() && (!m.plan.Recheck || m.allReady())
+		lastReadDone = lastReadDone && !m.owesFlush() && (m.hasher == nil || !m.hasher.HasZeroes())
 		m.done = lastReadDone && (!m.watchesSource() || m.stat(m.src, true)) && m.closeDestination()
 	}
 	if !m.done || m.policy.start == nil {
@@ -53,6 +54,9 @@ func (m *machine) conclude() {
 		m.result = turn.Unfinished(fmt.Errorf("%d writes that clients had not flushed may be lost: %w", queued, m.result))
 	case m.result == nil:
 		m.result = m.reportUnreadable()
+	}
+	if m.policy.lists && m.result == nil {
+		m.endSurvey()
 	}
 	if m.stampsDestination() && m.dst.StampIsFinal() {
 		m.ledger.Steer(func(c *journal.Course) { c.Stamps[destination] = journal.Stamp(m.dst.Info.Stamp) })

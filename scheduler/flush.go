@@ -13,7 +13,7 @@ import (
 // flush starts a checkpoint if one is due.
 func (m *machine) flush() {
 	m.ledger.RecordResults()
-	if !m.dst.Ready() || !m.ledger.BeginFlush(m.dst.flow.Pause(), m.clients.Unflushed, m.clients.Hurry) {
+	if !m.dst.Ready() || !m.ledger.BeginFlush(m.dst.flow.Pause(), m.clients.Unflushed || m.owesFlush(), m.clients.Hurry || m.owesFlush()) {
 		return
 	}
 	m.clients.BeginFlush()
@@ -24,9 +24,15 @@ func (m *machine) flush() {
 	}
 }
 
+// owesFlush reports whether an older copy on the destination may still be only in its cache.
+func (m *machine) owesFlush() bool {
+	return m.plan.Adopts && m.ledger.Flushes == 0 && m.turn.Halting == nil
+}
+
 // flushed confirms what a flush covered or, if it failed, has that written again.
 func (m *machine) flushed(err error) {
 	if err == nil {
+		m.adopting = m.adopting || m.owesFlush() && !m.ledger.State.Course.FlushFailed
 		m.ledger.Flushed()
 		m.clients.Flushed()
 		m.dst.Progressed()

@@ -65,7 +65,7 @@ func NewLoop(config Config) *Loop {
 
 // Attach gives the loop a journal. Until then, plans record nothing.
 func (l *Loop) Attach(store *journal.Store) {
-	l.store = store
+	l.store, l.machine.nextListed = store, store.NextListed
 	if state := store.State(); state.Job.Pass > 0 {
 		l.mu.Lock()
 		defer l.mu.Unlock()
@@ -199,7 +199,7 @@ func (l *Loop) show() {
 	l.shownAt = l.in.now
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.progress, l.checking = progress, l.machine.policy.checks
+	l.progress, l.checking = progress, l.machine.inspects()
 }
 
 // change makes a change that the loop must see without delay.

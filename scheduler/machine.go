@@ -35,6 +35,8 @@ type machine struct {
 	cap      flow.Cap
 	sides    [2]side
 	src, dst *side
+	// nextListed is journal.Store.NextListed, once there is a journal.
+	nextListed func(journal.List, int64) (journal.Span, error)
 
 	work
 }
@@ -47,7 +49,11 @@ type work struct {
 	job     *journal.Job // the ledger's
 	clients clients.Clients
 	gauges  gauges
+	listing
+	hashing
 
+	adopting      bool   // what the destination shows of an untouched block is durable
+	kept          int    // blocks that were not read, and gave a witness
 	setUpOps      int    // of plan.Chores, that are done
 	writes        uint64 // that have succeeded
 	sawZeroes     bool   // in data that was read
@@ -67,6 +73,7 @@ type side struct {
 	salvage salvage.Salvage
 	queue   *table.Queue
 	query   query
+	filters []*extents.List // what they leave out counts as a hole
 }
 
 // query is what a plan asks a side about its blocks.
@@ -78,10 +85,13 @@ const (
 	bitmapQuery
 )
 
-// mapped reports whether the side is to be asked.
-func (s *side) mapped() bool {
-	return s.Needed && (s.query == bitmapQuery || s.query == holeQuery && (s.Info.CanExtents || !s.Met))
+// asked reports whether the side's server is to be asked.
+func (s *side) asked() bool {
+	return s.query == bitmapQuery || s.query == holeQuery && (s.Info.CanExtents || !s.Met)
 }
+
+// mapped reports whether the side has a map, from its server or from lists.
+func (s *side) mapped() bool { return s.Needed && (s.asked() || len(s.filters) > 0) }
 
 // lookup is extents.Map.Lookup, for which a side without a map is all data.
 func (s *side) lookup(n int64) (data block.Mask, end int64, known bool) {
@@ -121,8 +131,10 @@ func newMachine(tuning Tuning, memory []byte, seed uint64) *machine {
 func (m *machine) begin(now time.Time, plan Plan, state *journal.State, nextSum func(int64) (int64, journal.Sum, error)) {
 	m.turn = turn.Turn{Now: now, Events: m.turn.Events[:0], Ops: m.turn.Ops[:0]}
 	m.cancel(table.Forget, func(*table.Slot) bool { return true })
-	p := m.policyFor(&plan, &state.Job)
-	m.work = work{plan: plan, policy: p, job: &state.Job, gauges: gauges{began: now, sampled: now}}
+	m.work = work{plan: plan, job: &state.Job, gauges: gauges{began: now, sampled: now}}
+	m.openLists(&state.Course)
+	m.policy = m.policyFor(&plan, m.job)
+	p := &m.policy
 	m.ledger = ledger.New(&m.turn, ledger.Config{
 		State: state, NextSum: nextSum, Blocks: plan.Blocks, Writes: p.writes, Clients: p.serves, ResultsEvery: m.tuning.Checkpoint,
 		Hold: plan.Hold, LateFor: m.tuning.Timeout, InheritedFor: min(m.tuning.Timeout, LateWriteGrace),
@@ -150,6 +162,8 @@ func (m *machine) begin(now time.Time, plan Plan, state *journal.State, nextSum 
 			m.checkIdentity(s)
 		}
 	}
+	m.beginLists()
+	m.beginHash()
 	m.beginRescue()
 }
 
@@ -175,15 +189,17 @@ func (m *machine) step(in *input) {
 		m.scan(m.src)
 		m.scan(m.dst)
 	}
+	m.hash()
 	m.admit(m.dst)
 	m.admit(m.src)
-	if m.turn.Halting == nil && !m.plan.Lazy {
+	if m.turn.Halting == nil && !m.plan.Lazy && !m.owesFlush() {
 		m.start()
 	}
 	m.flush()
 	m.issue(m.src)
 	m.issue(m.dst)
 	m.conclude()
+	m.recordHash()
 }
 
 func (m *machine) complete(c *transport.Completion) {
@@ -231,12 +247,13 @@ func (m *machine) advanceAll() {
 
 // advance takes a slot to its next phase.
 func (m *machine) advance(s *table.Slot) {
-	if s.Summing {
+	if s.Summing != nil {
 		m.summed(s)
 		return
 	}
 	switch s.Phase {
 	case table.ReadingBack:
+		s.Diff.Holds = table.HoldsOld
 		m.readBack(s, block.Sum(s.At(s.Bytes)))
 	case table.Reading:
 		m.filled(s)
@@ -266,6 +283,9 @@ func (m *machine) ended(side *side, s *table.Slot) {
 	case s.Task == table.Flush:
 		m.flushed(s.Err)
 	case s.Task == table.Witness:
+		if side == m.src {
+			m.used.Blank(&s.Buffer, s.Bytes)
+		}
 		side.Witnessed(s.Witness, s.Memory, s.Err, side == m.dst && m.ledger.Damaged(m.job.BlockAt(s.Bytes.Start)))
 	case s.Task == table.Probe:
 		side.salvage.Probed(s.Err)

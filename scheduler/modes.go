@@ -1,6 +1,7 @@
 package scheduler
 
 import (
+	"cmp"
 	"fmt"
 
 	"nbdcpy/journal"
@@ -19,17 +20,22 @@ type policy struct {
 	decide func(m *machine, s *table.Slot)
 
 	queries [2]query
-	// checks makes the destination's block the first to be read, and its check the progress.
+	// lead is the side that is read first, and hashes the one whose blocks make the blkhash, if any.
+	lead, hashes *side
+	// checks makes the check of the destination's blocks the progress.
 	checks bool
 	// ignoresSums compares with the source even where there is a checksum.
 	ignoresSums bool
 	writes      bool
-	// copies claims ahead, writes the rest of a block that is partly unreadable, and watches a source file.
+	// copies claims ahead, and writes the rest of a block that is partly unreadable.
 	copies bool
-	// compareClones reads a block without a checksum back, to spare writing it.
-	compareClones bool
-	clones        bool // the filesystem copies
-	serves        bool
+	// compares looks at what the destination holds, to spare writing it.
+	compares bool
+	watches  bool // a source file must not change
+	ascends  bool // no block is started before an earlier one
+	lists    bool // it makes the pass's list of changes
+	clones   bool // the filesystem copies
+	serves   bool
 }
 
 func (m *machine) policyFor(plan *Plan, job *journal.Job) (p policy) {
@@ -39,22 +45,34 @@ func (m *machine) policyFor(plan *Plan, job *journal.Job) (p policy) {
 	}
 	switch plan.Mode {
 	case Copy, Serve:
-		p = policy{start: startCopy, decide: decideCopy, queries: [2]query{holes, holes}, writes: true, copies: true}
+		p = policy{start: startCopy, decide: decideCopy, queries: [2]query{holes, holes}, writes: true, copies: true, watches: true}
 		if plan.Blank || t.Allocated || job.Unbounded {
 			p.queries[destination] = noQuery
 		}
 		from, to := &m.src.Info, &m.dst.Info
-		p.serves, p.compareClones = plan.Mode == Serve, plan.Mode == Copy
-		p.clones = plan.Mode == Copy && job.Pass == 1 && !t.Allocated && from.Medium == transport.File && to.Medium == transport.File &&
+		p.serves, p.compares = plan.Mode == Serve, plan.Mode == Copy
+		p.clones = plan.Mode == Copy && job.Pass == 1 && !t.Allocated && !plan.Adopts && !m.used.Given() && from.Medium == transport.File && to.Medium == transport.File &&
 			(t.Offload == OffloadAlways || t.Offload == OffloadAuto && from.CanOffload && to.CanOffload)
+		if plan.Hashes && !p.clones {
+			p.hashes, p.ascends = m.src, true
+		}
 	case Survey:
-		p = policy{start: startSurvey, queries: [2]query{source: bitmapQuery}}
+		p = policy{start: startSurvey, queries: [2]query{source: bitmapQuery}, ascends: true, lists: true}
 	case Verify, Compare:
-		p = policy{start: startCheck, decide: decideCheck, queries: [2]query{holes, holes}, checks: true, ignoresSums: plan.Mode == Compare}
+		p = policy{start: startCheck, decide: decideCheck, queries: [2]query{holes, holes}, lead: m.dst, checks: true, ignoresSums: plan.Mode == Compare}
 	case Repair:
 		p = policy{start: startRepair, decide: decideRepair, queries: [2]query{source: holes}, writes: true}
+	case Hash:
+		p = policy{start: startHash, decide: decideHash, queries: [2]query{holes, holes}, lead: m.src, watches: true, ascends: true}
+		if plan.Sides[source] == Unused {
+			p.lead = m.dst
+		}
+		p.hashes = p.lead
+	case Count:
+		p = policy{start: startCount, queries: [2]query{source: holes}}
 	case Prepare:
 	}
+	p.lead = cmp.Or(p.lead, m.src)
 	return p
 }
 
@@ -66,6 +84,10 @@ func startCopy(m *machine, run journal.Span, mark journal.Mark) (int64, outcome)
 	case !m.allReady():
 		return 0, crowded
 	case data == 0 && m.job.Bytes(block.One(run.Start)).Len() == m.job.BlockSize:
+		run.End = min(run.End, m.job.BlockAt(m.job.Length)) // a last block that is not whole goes through a buffer
+		if m.hasher != nil {
+			m.hasher.Zeroes(run)
+		}
 		return m.startZeroes(run, mark)
 	case data != 0 && m.policy.clones:
 		return 0, m.startClone(run.Start, data)
@@ -73,21 +95,7 @@ func startCopy(m *machine, run journal.Span, mark journal.Mark) (int64, outcome)
 	return 0, m.startInBackground(run.Start, data)
 }
 
-// decideCopy writes a block, unless the destination already holds it.
-func decideCopy(m *machine, s *table.Slot) {
-	if !s.HasWant || s.Sum != s.Want {
-		m.awaitWrite(s)
-		return
-	}
-	e := journal.Event{Kind: journal.Keep, Span: s.Blocks}
-	if mark, _ := m.ledger.State.Marks.At(s.Blocks.Start); mark.Content == journal.Cloned {
-		e.Kind, e.Content, e.Sums = journal.Confirm, journal.Summed, []journal.Sum{s.Sum}
-	}
-	m.ledger.Result(e, s.Witness)
-	m.table.Close(s)
-}
-
-// startSurvey keeps what the bitmap leaves unmarked, and leaves the rest to a copy.
+// startSurvey keeps what the bitmap leaves unmarked, and lists the rest for a copy.
 func startSurvey(m *machine, run journal.Span, _ journal.Mark) (int64, outcome) {
 	dirty, end, known := m.src.lookup(run.Start)
 	switch run.End = min(run.End, end); {
@@ -96,6 +104,7 @@ func startSurvey(m *machine, run journal.Span, _ journal.Mark) (int64, outcome) 
 	case dirty == 0:
 		m.ledger.Result(journal.Event{Kind: journal.Keep, Span: run}, journal.Witness{})
 	default:
+		m.list(run, dirty)
 		m.ledger.Skip(run)
 	}
 	return 0, started
@@ -103,7 +112,7 @@ func startSurvey(m *machine, run journal.Span, _ journal.Mark) (int64, outcome) 
 
 // startCheck reads a block unless the maps and checksums show it to be zero, as it should be.
 func startCheck(m *machine, run journal.Span, mark journal.Mark) (int64, outcome) {
-	bySum := mark.Content == journal.Summed && !m.policy.ignoresSums
+	bySum := mark.Content.HasSum() && !m.policy.ignoresSums
 	present, end, known := m.dst.lookup(run.Start)
 	data, dataEnd, dataKnown := block.Mask(0), end, true
 	if !bySum {
@@ -134,7 +143,7 @@ func decideCheck(m *machine, s *table.Slot) {
 	switch {
 	case s.Sum == s.Want:
 		m.checked(s, journal.Sound)
-	case summed && s.Sum == copied, !summed && !m.policy.ignoresSums && !m.stampMoved():
+	case summed && s.Sum == copied, !summed && !m.policy.ignoresSums && m.src.Info.Medium == transport.File && !m.stampMoved():
 		m.checked(s, journal.Damaged)
 	default:
 		m.checked(s, journal.Diverged)
@@ -164,4 +173,39 @@ func decideRepair(m *machine, s *table.Slot) {
 	m.ledger.Repairing(s.Blocks.Start)
 	s.Changed = true
 	m.awaitWrite(s)
+}
+
+func startHash(m *machine, run journal.Span, _ journal.Mark) (int64, outcome) {
+	data, end, known := m.policy.lead.lookup(run.Start)
+	switch run.End = min(run.End, end); {
+	case m.hasher == nil: // another plan must start again
+	case !known:
+		return run.End, unmapped
+	case !m.allReady():
+		return 0, crowded
+	case data != 0:
+		return 0, m.startInBackground(run.Start, data)
+	default:
+		m.hasher.Zeroes(run)
+	}
+	m.ledger.Skip(run)
+	return 0, started
+}
+
+func decideHash(m *machine, s *table.Slot) {
+	m.ledger.Skip(s.Blocks)
+	m.table.Close(s)
+}
+
+// startCount only waits for the map, which adds up what it learns.
+func startCount(m *machine, run journal.Span, _ journal.Mark) (int64, outcome) {
+	_, end, known := m.src.lookup(run.Start)
+	if run.End = min(run.End, end); !known {
+		return run.End, unmapped
+	}
+	if !m.src.mapped() {
+		m.src.extents.DataBytes += m.job.Bytes(run).Len()
+	}
+	m.ledger.Skip(run)
+	return 0, started
 }

@@ -66,7 +66,7 @@ func (m *machine) submit(r *table.Request) {
 			op.Buf = s.Found.At(r.Bytes)
 		}
 	case transport.Sum:
-		op.Buf, op.From = s.Digest[:], op.Length
+		op.Buf, op.From = s.Summing, s.SumUnit
 	case transport.Clone:
 		op.From = r.Bytes.Start + m.job.Disks[source].Offset
 	default:
@@ -140,7 +140,7 @@ func (m *machine) succeeded(side *side, r *table.Request, c *transport.Completio
 	case transport.Sum:
 		side.salvage.Succeeded(r.Bytes)
 	case transport.Allocation, transport.Dirty:
-		side.extents.Learn(s.Blocks, c.Extents)
+		m.learn(side, s.Blocks, c.Extents)
 	case transport.Zero:
 		if totals.ZeroedBytes += n; s.Task == table.Zeroes {
 			side.flow.Zeroed(s.Blocks.Len(), latency)
@@ -162,7 +162,7 @@ func (m *machine) succeeded(side *side, r *table.Request, c *transport.Completio
 		s.Durable.Add(r.Bytes.Start-s.Origin, r.Bytes.End-s.Origin)
 	}
 	wanted := r.Kind == transport.Read || m.policy.decide == nil // a map is progress only where no block is read
-	if durable || wanted && (side == m.src || m.policy.checks) {
+	if durable || wanted && (side == m.src || side == m.policy.lead) {
 		side.Progressed()
 	}
 	if r.Changes() && s.Phase != table.Clearing {

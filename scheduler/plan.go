@@ -22,7 +22,7 @@ const (
 	Copy
 	// Serve is Copy with clients. It goes on until it is stopped.
 	Serve
-	// Survey keeps the blocks that the source's dirty bitmap leaves unmarked.
+	// Survey keeps the blocks that the source's dirty bitmap leaves unmarked, and lists what it marks.
 	Survey
 	// Verify checks the destination against the checksums, and against the
 	// source where there are none.
@@ -31,10 +31,14 @@ const (
 	Compare
 	// Repair copies blocks again, and fails if the source's have changed.
 	Repair
+	// Hash reads blocks for the pass's blkhash, from the one side that the plan uses.
+	Hash
+	// Count adds up the source's data, and reads none.
+	Count
 )
 
 func (m Mode) String() string {
-	return [...]string{"prepare", "copy", "serve", "survey", "verify", "compare", "repair"}[m]
+	return [...]string{"prepare", "copy", "serve", "survey", "verify", "compare", "repair", "hash", "count"}[m]
 }
 
 // Scrutiny is how closely a side is checked whenever it connects.
@@ -66,6 +70,12 @@ type Plan struct {
 	Lazy bool
 	// Blank says that the destination is zero wherever the job never claimed it.
 	Blank bool
+	// Adopts makes Copy flush the destination first, and then keep whatever is right there.
+	Adopts bool
+	// Hashes makes Copy read all its blocks, for the pass's blkhash.
+	Hashes bool
+	// Listed makes Count leave out what the pass's list of changes does.
+	Listed bool
 	// Hold keeps every write back for this long, because an earlier process's
 	// writes of other data may still land.
 	Hold time.Duration

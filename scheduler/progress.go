@@ -30,6 +30,7 @@ type Progress struct {
 	Flushes      int64
 	FlushLatency time.Duration // of the last one
 	QueuedBytes  int64         // of clients' writes
+	DataBytes    int64         // that Count has found
 	// LastError is the latest trouble, whether or not it has passed.
 	LastError string
 }
@@ -114,15 +115,20 @@ func (m *machine) heldBy() int {
 	return bySource
 }
 
+// inspects reports whether the plan's progress is in blocks that it reads, and not in those that it confirms.
+func (m *machine) inspects() bool {
+	return m.policy.checks || m.policy.hashes != nil && !m.policy.writes
+}
+
 // progress leaves the bytes of a plan that confirms to the loop, which knows what is synced.
 func (m *machine) progress() Progress {
-	g, l, lead := &m.gauges, m.ledger, m.src
+	g, l, lead := &m.gauges, m.ledger, m.policy.lead
 	p := Progress{
 		Mode: m.plan.Mode, Summary: l.Totals, BytesPerSecond: int64(g.rate), Remaining: -1,
-		Rate: m.cap.Rate, Flushes: l.Flushes, FlushLatency: l.FlushLatency, QueuedBytes: m.clients.QueuedBytes,
+		Rate: m.cap.Rate, Flushes: l.Flushes, FlushLatency: l.FlushLatency, QueuedBytes: m.clients.QueuedBytes, DataBytes: m.src.extents.DataBytes,
 	}
-	if m.policy.checks {
-		p.TotalBytes, lead = l.State.ConfirmedBytes(), m.dst
+	if m.inspects() {
+		p.TotalBytes = max(l.State.ConfirmedBytes(), g.plannedBytes)
 		p.DoneBytes = p.TotalBytes - l.LeftBytes
 	}
 	m.estimateWork(lead)

@@ -69,7 +69,7 @@ func (m *machine) secondsLeft(lead *side) float64 {
 func (m *machine) estimateWork(lead *side) {
 	g, e, leftBytes := &m.gauges, &lead.extents, m.ledger.LeftBytes
 	density, seen := e.Density()
-	if !m.policy.writes && !m.policy.checks || m.job.Unbounded || !m.allReady() || lead.mapped() && !seen && !m.plan.Lazy {
+	if !m.policy.writes && !m.inspects() || m.job.Unbounded || !m.allReady() || lead.mapped() && !seen && !m.plan.Lazy {
 		g.wasMoving, g.wasZeroing = false, false
 		return
 	}
@@ -85,8 +85,8 @@ func (m *machine) estimateWork(lead *side) {
 	switch {
 	case m.policy.copies:
 		done += m.weigh(m.job.Length-g.plannedBytes, float64(g.earlierBytes), hole)
-	case m.policy.checks:
-		before := m.ledger.State.ConfirmedBytes() - g.plannedBytes
+	case m.inspects():
+		before := max(m.ledger.State.ConfirmedBytes()-g.plannedBytes, 0)
 		done += m.weigh(before, float64(before)*density, hole)
 	}
 	if done <= 0 {

@@ -7,6 +7,7 @@ import (
 	"nbdcpy/journal"
 	"nbdcpy/scheduler/internal/block"
 	"nbdcpy/scheduler/internal/table"
+	"nbdcpy/scheduler/internal/turn"
 	"nbdcpy/transport"
 )
 
@@ -19,10 +20,17 @@ func (m *machine) startBlock(n int64, data block.Mask, urgent bool) {
 	if !m.policy.ignoresSums {
 		s.Want, s.HasWant = m.ledger.Expected(n)
 	}
-	if mark, _ := m.ledger.State.Marks.At(n); m.policy.checks || m.policy.compareClones && mark.Content == journal.Cloned {
-		s.Phase, s.Side = table.ReadingBack, destination
-	} else {
-		s.Phase, s.Side = table.Reading, source
+	first := m.policy.lead
+	if m.policy.copies {
+		s.Diff.Earlier, first = m.ledger.TakeLost(n), m.plot(s)
+	}
+	m.readFrom(first, s)
+}
+
+// readFrom turns a slot to a side, and reads its block there.
+func (m *machine) readFrom(side *side, s *table.Slot) {
+	if s.Phase, s.Side = table.Reading, side.Side; side == m.dst {
+		s.Phase = table.ReadingBack
 	}
 	m.read(s)
 }
@@ -38,7 +46,8 @@ func (m *machine) read(s *table.Slot) {
 	}
 	s.Weigh(data, side.flow.LeastWeight())
 	// The block counts once against --rate, even if both sides are read.
-	s.Fill(s.Bytes, data, func(run journal.Span) { m.table.Enqueue(s, transport.Read, run).Capped = side == m.src || s.HasWant })
+	capped := side == m.src || s.HasWant && !s.Diff.Summed || side == m.policy.hashes
+	s.Fill(s.Bytes, data, func(run journal.Span) { m.table.Enqueue(s, transport.Read, run).Capped = capped })
 	if s.Unread = s.Idle(); s.Unread {
 		m.turn.Again() // no completion will bring the turn that moves it on
 		m.advance(s)
@@ -50,8 +59,17 @@ func (m *machine) readBack(s *table.Slot, sum journal.Sum) {
 	readable := len(s.Bad) == 0
 	m.dst.Carried()
 	switch {
-	case !m.policy.checks || readable && !s.HasWant:
-		s.Want, s.HasWant, s.Bad, s.Phase, s.Side = sum, readable, s.Bad[:0], table.Reading, source
+	case m.policy.copies:
+		s.Bad = s.Bad[:0]
+		m.measured(s, sum, readable)
+	case m.policy.hashes == m.dst && !readable:
+		m.turn.Halt(turn.Unfinished(fmt.Errorf("reading the destination at byte %d for the blkhash fails: %w",
+			m.job.Disks[destination].Offset+s.Bad[0].Bytes.Start, s.Bad[0].Errno)))
+		m.giveBack(s)
+	case m.policy.hashes == m.dst:
+		m.decide(s)
+	case readable && !s.HasWant:
+		s.Want, s.HasWant, s.Phase, s.Side = sum, true, table.Reading, source
 		m.src.queue.Waiting = append(m.src.queue.Waiting, s)
 	case readable && sum == s.Want:
 		m.checked(s, journal.Sound)
@@ -68,7 +86,12 @@ func (m *machine) checked(s *table.Slot, verdict journal.Verdict) {
 // filled follows the reading of the source's block.
 func (m *machine) filled(s *table.Slot) {
 	m.src.Carried()
-	switch s.Bytes.End = min(s.Bytes.End, m.job.Length); {
+	if s.Diff.Fetching {
+		m.fetched(s)
+		return
+	}
+	s.Bytes.End, s.Diff.Holds = min(s.Bytes.End, m.job.Length), table.HoldsNew
+	switch m.discount(s); {
 	case s.Task == table.Clone:
 		if s.Witness.Sum = block.Sum(s.At(s.Witness.Bytes)); len(s.Bad) > 0 {
 			s.Witness, s.Bad = journal.Witness{}, s.Bad[:0]
@@ -94,6 +117,13 @@ func (m *machine) filled(s *table.Slot) {
 		if s.Sum == (journal.Sum{}) && m.tuning.Sparse != 0 {
 			s.Data = 0 // spares a second look at every page
 		}
+		m.decide(s)
+	}
+}
+
+// decide hands the policy a block that has been read, once the hash has had it.
+func (m *machine) decide(s *table.Slot) {
+	if !m.awaitHash(s) {
 		m.policy.decide(m, s)
 	}
 }

@@ -44,7 +44,7 @@ func (m *machine) checkIdentity(side *side) {
 		MayGrow: scrutiny == ByWitnessesAlone || side == m.dst && m.job.Ranged && side.Info.Medium == transport.File,
 	}
 	if scrutiny >= ByWitnesses {
-		expected.Witnesses = side.Witnesses(m.ledger.State, m.ledger.Expected)
+		expected.Witnesses = side.Witnesses(m.ledger.State, m.ledger.Proven)
 	}
 	for _, w := range side.Check(expected) {
 		m.table.Read(table.Witness, side.Side, w.Bytes, make([]byte, w.Bytes.Len())).Witness = w
@@ -72,11 +72,18 @@ func (m *machine) lost(side *side, cause error) {
 		side.ForgetReads()
 		m.ledger.Rewind()
 	}
-	if violated && (side == m.src || m.policy.checks) {
-		m.cancel(table.Restart, (*table.Slot).HoldsBlocks)
+	if violated {
+		all := side == m.src || side == m.policy.lead
+		m.cancel(table.Restart, func(s *table.Slot) bool { return s.HoldsBlocks() && (all || s.Diff.Measured || len(s.Diff.Old) > 0) })
 	}
 	if side == m.dst && side.Needed {
 		m.rewind()
+	}
+	if violated {
+		m.ledger.ForgetLost()
+	}
+	if violated && side == m.policy.hashes && m.hashFound.Owed() {
+		m.endHash(m.hashFound)
 	}
 }
 
@@ -93,7 +100,7 @@ func (m *machine) setUp() {
 
 // watchesSource reports whether the plan has yet to notice any change to its source file.
 func (m *machine) watchesSource() bool {
-	return m.policy.copies && m.src.Needed && !m.sourceChanged && m.ledger.State.Course.Stamps[source] != journal.Stamp{}
+	return m.policy.watches && m.src.Needed && !m.sourceChanged && m.ledger.State.Course.Stamps[source] != journal.Stamp{}
 }
 
 // stampMoved reports whether the source file is no longer as the pass found it.

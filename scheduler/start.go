@@ -15,7 +15,7 @@ func (m *machine) scan(side *side) {
 	// The holes of a destination that is written matter only where it is untouched,
 	// and only once there are zeroes to write. Mapping a dense file is a walk over all of it.
 	written := side == m.dst && m.policy.writes
-	if density, _ := m.src.extents.Density(); !side.Ready() || !side.mapped() || m.plan.Lazy || written && !m.sawZeroes && density == 1 {
+	if density, _ := m.src.extents.Density(); !side.Ready() || !side.mapped() || m.plan.Lazy || written && !m.sawZeroes && !m.plan.Adopts && density == 1 {
 		return
 	}
 	for e := &side.extents; e.MayAsk(); {
@@ -40,6 +40,12 @@ func (m *machine) scan(side *side) {
 // ask queries a side about blocks, if there are any.
 func (m *machine) ask(side *side, blocks journal.Span) {
 	if blocks.Len() == 0 {
+		return
+	}
+	if !side.asked() {
+		m.learn(side, blocks, []transport.Extent{{Length: m.job.Bytes(blocks).Len()}})
+		side.extents.EndQuery(blocks)
+		m.turn.Again()
 		return
 	}
 	s, kind := m.table.Open(table.Query, side.Side), transport.Allocation
@@ -79,7 +85,7 @@ func (m *machine) start() {
 		mark, markEnd := m.ledger.State.Marks.At(run.Start)
 		run.End = min(run.End, markEnd)
 		switch end, outcome := m.policy.start(m, run, mark); {
-		case outcome == crowded, outcome == unmapped && (m.ordered() || skips == maxSkips):
+		case outcome == crowded, outcome == unmapped && (m.ordered() || m.policy.ascends || skips == maxSkips):
 			return
 		case outcome == unmapped:
 			pos, skips = end, skips+1
@@ -94,12 +100,16 @@ func (m *machine) ordered() bool { return m.tuning.InOrder || m.dst.Info.Medium 
 // forecast says what an owed block, and those after it up to the end, will need.
 func (m *machine) forecast(n int64) (ledger.Forecast, int64) {
 	data, end, known := m.src.lookup(n)
-	if known && data != 0 {
+	if known && data != 0 && !m.adopting {
 		return ledger.Data, end
 	}
 	switch present, presentEnd, presentKnown := m.onDestination(n); {
 	case !known || !presentKnown:
 		return ledger.Unknown, end
+	case data != 0 && present == 0:
+		return ledger.Data, min(end, presentEnd)
+	case data != 0: // it may be right already
+		return ledger.Nothing, min(end, presentEnd)
 	case present == 0:
 		return ledger.Nothing, min(end, presentEnd)
 	default:
@@ -122,7 +132,6 @@ func (m *machine) onDestination(n int64) (data block.Mask, end int64, known bool
 
 // startZeroes deals with whole blocks that are zero in the source.
 func (m *machine) startZeroes(run journal.Span, mark journal.Mark) (int64, outcome) {
-	run.End = min(run.End, m.job.BlockAt(m.job.Length)) // a last block that is not whole goes through a buffer
 	if mark.Content == journal.Summed {
 		if _, zeroEnd := m.ledger.Recorded(run.Start); zeroEnd > run.Start {
 			run.End = min(run.End, zeroEnd)
@@ -175,10 +184,7 @@ func (m *machine) startClone(first int64, data block.Mask) outcome {
 
 // startInBackground starts one block if the windows allow it.
 func (m *machine) startInBackground(n int64, data block.Mask) outcome {
-	first, reserve := m.src, 0
-	if m.policy.checks {
-		first = m.dst
-	}
+	first, reserve := m.policy.lead, 0
 	if len(first.queue.Waiting) > 0 || !first.hasRoom() {
 		return crowded
 	}

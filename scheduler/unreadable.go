@@ -24,7 +24,7 @@ func (m *machine) beginRescue() {
 	if course.FillBad { // there will be no later search
 		s.Depth = salvage.MaxDepth
 	}
-	if !m.policy.serves && !m.ordered() {
+	if !m.policy.serves && !m.ordered() && !m.hashesGaps() {
 		s.Ledger = m.ledger
 	}
 	s.Begin()
@@ -59,7 +59,14 @@ func (m *machine) partlyRead(s *table.Slot) {
 	default:
 		s.Filled = fills // it gets no witness, which the source might not bear out
 		// Its write has stand-in bytes, and may land late: the next process must know.
-		s.Gate = m.turn.Gate()
+		if s.Gate = m.turn.Gate(); fills && m.hashesGaps() {
+			for _, b := range s.Bad {
+				clear(s.At(b.Bytes))
+			}
+			if m.awaitHash(s) {
+				return
+			}
+		}
 		m.awaitWrite(s)
 		return
 	}

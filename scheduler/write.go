@@ -63,6 +63,10 @@ func (m *machine) beginWrite(s *table.Slot) {
 		m.turn.Note("warning", destination.String(),
 			"the destination offers neither FLUSH nor FUA, so nbdcpy cannot tell whether what it has acknowledged is durable")
 	}
+	if s.Diff.Holds == table.HoldsChanges && (s.Remedy != table.NoRemedy || !m.takesPages()) {
+		m.readWhole(s)
+		return
+	}
 	s.Phase = table.Padding
 	read := func(start, end int64) {
 		if bytes := (journal.Span{Start: start, End: end}); start < end && s.Task != table.Zeroes && s.Task != table.Clone {
@@ -110,11 +114,17 @@ func (m *machine) write(s *table.Slot) {
 			Grain: grain(m.tuning.Sparse, &m.dst.Info, m.job.BlockSize), Data: s.Data, Present: block.All,
 			Durable: &s.Durable, Detect: m.tuning.Sparse != 0, CanZero: m.dst.CanZero(),
 		}
+		data := s.Data
+		if s.Diff.Partial() {
+			// Zeroes of less than the usual grain are written as data.
+			page := min(rules.Grain, max(block.PageSize, m.dst.Info.MinBlock))
+			data, rules.Grain, rules.CanZero = s.Diff.Changes.Mask(m.job.BlockSize), page, rules.CanZero && page == rules.Grain
+		}
 		if m.dst.WholeClusters {
 			rules.Grain = min(max(rules.Grain, block.ClusterSize), m.job.BlockSize)
 		}
 		if s.Task == table.Block {
-			s.Weigh(s.Data, m.dst.flow.LeastWeight())
+			s.Weigh(data, m.dst.flow.LeastWeight())
 			rules.Present, _, _ = m.onDestination(s.Blocks.Start)
 		}
 		s.Cut(m.aligned(s), &rules, func(action block.Action, run journal.Span) {
@@ -152,10 +162,15 @@ func (m *machine) written(s *table.Slot) {
 		m.ledger.Totals.ReplayedBytes += s.Bytes.Len()
 	}
 	w := ledger.Write{Blocks: s.Blocks, Content: journal.Summed, Sum: [1]journal.Sum{s.Sum}, Witness: s.Witness, Changed: s.Changed, Gaps: gaps(s)}
+	if s.Remedy == table.NoRemedy { // which may have cleared the other pages
+		w.Pages = s.Diff.Changes
+	}
 	if s.Task == table.Clone {
 		w.Content = journal.Cloned
 	} else if len(s.Bad) > 0 && !s.Filled {
 		w.Content = journal.Uncertain
+	} else if s.Diff.Unproven {
+		w.Content = journal.Patched
 	}
 	m.ledger.Wrote(w)
 	m.table.Close(s)

@@ -27,8 +27,8 @@ type commands struct {
 	Run        runCommand        `cmd:"" help:"Start a copy. The word run may be left out."`
 	Resume     resumeCommand     `cmd:"" help:"Go on after a crash, a stop or a failure."`
 	Status     statusCommand     `cmd:"" help:"Show how far a job is, running or not."`
-	Verify     verifyCommand     `cmd:"" help:"Check the destination against the journal's checksums."`
-	Sync       syncCommand       `cmd:"" help:"Copy what has changed in the source since the last pass."`
+	Verify     verifyCommand     `cmd:"" help:"Check the destination against the journal's checksums, or compare two disks."`
+	Sync       syncCommand       `cmd:"" help:"Copy only what differs: since the last pass, or from any older copy."`
 	Serve      serveCommand      `cmd:"" help:"Export the destination at once, and copy on access."`
 	Export     exportCommand     `cmd:"" help:"Serve any disk to NBD clients, with no job."`
 	Stop       stopCommand       `cmd:"" help:"Checkpoint a running job, and wait for it to exit."`

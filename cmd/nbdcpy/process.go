@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"errors"
+	"io"
 	"os"
 
 	"github.com/alecthomas/kong"
@@ -22,28 +23,56 @@ type process struct {
 }
 
 func (p *process) create(parsed *kong.Context, list joblist.List, job *options.NewJob, work runner.Work) error {
-	misplaced := cmp.Or(job.Place(&job.Source, &job.Destination), job.Shape(&job.Source, &job.Destination))
-	return p.launch(parsed, list, options.Moves{Source: job.Source, Destination: job.Destination}, misplaced,
-		func(r *runner.Runner) report.Outcome { return r.Create(job, work) })
+	return p.start(parsed, list, job, work, (*runner.Runner).Create)
+}
+
+// start does work on two disks that are named.
+func (p *process) start(parsed *kong.Context, list joblist.List, job *options.NewJob, work runner.Work,
+	do func(*runner.Runner, *options.NewJob, runner.Work) report.Outcome,
+) error {
+	if err := cmp.Or(job.Place(&job.Source, &job.Destination), job.Shape(&job.Source, &job.Destination)); err != nil {
+		return p.refuse(err)
+	}
+	return p.launch(parsed, list, options.Moves{Source: job.Source, Destination: job.Destination}, &work,
+		func(r *runner.Runner) report.Outcome { return do(r, job, work) })
 }
 
 func (p *process) continueWith(parsed *kong.Context, list joblist.List, moves options.Moves, work runner.Work) error {
-	misplaced := cmp.Or(moves.Place(&moves.Source, &moves.Destination), moves.Shape(&moves.Source, &moves.Destination))
-	return p.launch(parsed, list, moves, misplaced, func(r *runner.Runner) report.Outcome { return r.Continue(moves, work) })
+	if err := cmp.Or(moves.Place(&moves.Source, &moves.Destination), moves.Shape(&moves.Source, &moves.Destination)); err != nil {
+		return p.refuse(err)
+	}
+	return p.launch(parsed, list, moves, &work, func(r *runner.Runner) report.Outcome { return r.Continue(moves, work) })
+}
+
+// refuse reports flags that do not go together.
+func (p *process) refuse(cause error) error {
+	config, _ := p.output(options.Moves{})
+	complain(config, exit.Refuse("%w", cause))
+	return exit.Relay(exit.Refused)
 }
 
 // launch does the job here or in the background, and reports how it ended.
-func (p *process) launch(parsed *kong.Context, list joblist.List, disks options.Moves, misplaced error, do func(*runner.Runner) report.Outcome) error {
+func (p *process) launch(parsed *kong.Context, list joblist.List, disks options.Moves, work *runner.Work, do func(*runner.Runner) report.Outcome) error {
 	child := detach.Adopt()
 	config, err := p.output(disks)
-	if misplaced != nil {
-		err = exit.Refuse("%w", misplaced)
-	}
-	if err == nil && p.Detach && child == nil {
-		err = detach.Spawn()
+	switch {
+	case p.Detach && work.DryRun:
+		err = exit.Refuse("a dry run cannot be detached: it has no job to keep its result")
+	case work.ReadsInput() && disks.Source.IsStream() && disks.Source.Path() == "":
+		err = exit.Refuse("a list and the source cannot both come from standard input")
+	case err == nil && p.Detach && child == nil:
+		var input io.Reader
+		if work.ReadsInput() {
+			input = os.Stdin
+		}
+		err = detach.Spawn(input)
 		if _, relayed := errors.AsType[exit.Relayed](err); err == nil || relayed {
 			return err
 		}
+	case err == nil:
+		var release func()
+		release, err = work.ReadLists()
+		defer release()
 	}
 	out, outcome := report.New(config), report.Outcome{Err: err}
 	if err == nil {

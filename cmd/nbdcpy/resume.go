@@ -13,6 +13,7 @@ type resumeCommand struct {
 	options.Moves        `embed:""`
 	options.Verification `embed:""`
 	options.Changes      `embed:""`
+	options.Hashing      `embed:""`
 	process              `embed:""`
 	options.Export       `embed:"" group:"Export, for a job that is served"`
 }
@@ -27,5 +28,5 @@ Examples:
 }
 
 func (c *resumeCommand) Run(parsed *kong.Context, list joblist.List) error {
-	return c.continueWith(parsed, list, c.Moves, runner.Work{Verb: recovery.Resume, AllowChanges: c.AllowChanges, FillBad: c.FillBad, Then: &c.Verification, Export: &c.Export})
+	return c.continueWith(parsed, list, c.Moves, runner.Work{Verb: recovery.Resume, Changes: c.Changes, Hashing: &c.Hashing, Then: &c.Verification, Export: &c.Export})
 }

@@ -13,6 +13,8 @@ type runCommand struct {
 	options.NewJob       `embed:""`
 	options.Verification `embed:""`
 	options.Changes      `embed:""`
+	options.Usage        `embed:""`
+	options.Hashing      `embed:""`
 	process              `embed:""`
 }
 
@@ -27,5 +29,5 @@ Examples:
 }
 
 func (c *runCommand) Run(parsed *kong.Context, list joblist.List) error {
-	return c.create(parsed, list, &c.NewJob, runner.Work{Verb: recovery.Run, AllowChanges: c.AllowChanges, FillBad: c.FillBad, Then: &c.Verification})
+	return c.create(parsed, list, &c.NewJob, runner.Work{Verb: recovery.Run, Changes: c.Changes, UsedFile: c.Used, Then: &c.Verification, Hashing: &c.Hashing})
 }

@@ -13,6 +13,7 @@ type serveCommand struct {
 	options.Export  `embed:"" group:"Export"`
 	options.NewJob  `embed:""`
 	options.Changes `embed:""`
+	options.Usage   `embed:""`
 	process         `embed:""`
 }
 
@@ -26,5 +27,5 @@ Examples:
 }
 
 func (c *serveCommand) Run(parsed *kong.Context, list joblist.List) error {
-	return c.create(parsed, list, &c.NewJob, runner.Work{Verb: recovery.Serve, AllowChanges: c.AllowChanges, FillBad: c.FillBad, Export: &c.Export})
+	return c.create(parsed, list, &c.NewJob, runner.Work{Verb: recovery.Serve, Changes: c.Changes, UsedFile: c.Used, Export: &c.Export})
 }

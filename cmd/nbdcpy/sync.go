@@ -10,22 +10,37 @@ import (
 )
 
 type syncCommand struct {
-	Bitmap               string `placeholder:"NAME" help:"Read only the blocks that this QEMU dirty bitmap marks."`
+	options.Pair         `embed:""`
+	options.Again        `embed:""`
+	Bitmap               string `xor:"changes" placeholder:"NAME" help:"Only what this QEMU dirty bitmap marks has changed."`
+	Changed              string `xor:"changes" placeholder:"FILE" complete:"file" help:"Only the ranges in this list have changed. - is standard input."`
+	options.Usage        `embed:""`
 	options.Moves        `embed:""`
 	options.Verification `embed:""`
 	options.Changes      `embed:""`
+	options.Hashing      `embed:""`
 	process              `embed:""`
 }
 
 func (*syncCommand) Help() string {
-	return `Starts a new pass over a source that has changed, or over a newer snapshot named by --source. It writes only the blocks whose checksum has changed. Without --journal it takes the newest job.
+	return `Writes only what differs. With SRC and DST it starts a new job, and DST may be any older copy. Without them it starts a new pass of a job, over a source that has changed or a newer snapshot named by --source; without --journal it takes the newest job.
 
 Examples:
 
-	nbdcpy sync --journal vm.job --source nbd://old/snap2
+	nbdcpy sync --journal vm.job /dev/vg/snap root@backup:/srv/vm.img
+	nbdcpy sync --journal vm.job --source /dev/vg/snap2 --changed delta.xml
 	nbdcpy sync --journal vm.job --bitmap since-pass-1`
 }
 
 func (c *syncCommand) Run(parsed *kong.Context, list joblist.List) error {
-	return c.continueWith(parsed, list, c.Moves, runner.Work{Verb: recovery.Sync, AllowChanges: c.AllowChanges, FillBad: c.FillBad, Then: &c.Verification, Bitmap: c.Bitmap})
+	work := runner.Work{
+		Verb: recovery.Sync, Changes: c.Changes, Then: &c.Verification, Hashing: &c.Hashing, Bitmap: c.Bitmap, ChangedFile: c.Changed, UsedFile: c.Used,
+	}
+	switch job, err := c.Job(c.Moves, c.Again); {
+	case err != nil:
+		return c.refuse(err)
+	case job != nil:
+		return c.create(parsed, list, job, work)
+	}
+	return c.continueWith(parsed, list, c.Moves, work)
 }

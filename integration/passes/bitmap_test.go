@@ -41,7 +41,7 @@ func TestSyncWithABitmapReadsOnlyWhatItMarks(t *testing.T) {
 	// No one reply can describe a disk of more than 4 GiB.
 	c := newTrackedCopy(b, 20*GiB)
 	c.change("since", "write -P 7 2100k 4k", "write -z -u 5M 1M", fmt.Sprintf("write -P 8 %d 1M", c.Bytes-MiB))
-	c.Moves(2, 2, testbed.OK, "sync", "--bitmap", "since")
+	c.Moves(2, 1, testbed.OK, "sync", "--bitmap", "since")
 	b.Same(c.Src, c.Dst)
 	b.Run(testbed.OK, "verify")
 }

@@ -122,18 +122,6 @@ func TestVerifyMovesChecksumsAndFindsDamage(t *testing.T) {
 	b.Same(src, dst)
 }
 
-func TestSyncFetchesOnlyTheBlocksThatChanged(t *testing.T) {
-	b := testbed.Parallel(t)
-	farHost(b)
-	src, dst := b.Dense(6*MiB), b.Path(".img")
-	b.CopyAndCompare(src, dst, "far:"+src, dst)
-	b.Spoil(src, 4*MiB+1)
-	if n := wireBytes(b, b.Run(testbed.OK, "sync", "--json")); n < MiB || n > 2*MiB {
-		t.Errorf("one changed block moved %d bytes", n)
-	}
-	b.Same(src, dst)
-}
-
 func TestAFarDiskIsServedWhileItIsCopied(t *testing.T) {
 	b := testbed.Parallel(t)
 	s, src, dst := farHost(b), b.Dense(3*MiB), b.Path(".img")

@@ -59,7 +59,7 @@ func (w *world) sourceWritten(old []byte) {
 			d.changed[int64(i)/sector] = true
 		}
 	}
-	d.durable, d.modified, w.sourceAhead = slices.Clone(d.cache), d.modified+1, true
+	d.durable, d.modified, w.sourceAhead = slices.Clone(d.cache), max(d.modified, w.now.UnixNano())+1, true
 	w.log("the source is written")
 }
 
@@ -92,7 +92,7 @@ func (w *world) damage() {
 	for range min(job.Length, w.Int64N(3)) {
 		offset := w.Int64N(job.Length)
 		block, at := job.BlockAt(offset), job.Disks[dst].Offset+offset
-		if mark, _ := w.seen.Marks.At(block); !w.seen.Confirmed(mark) || mark.Content != journal.Summed || w.damaged[block] || len(w.damaged) == 2 {
+		if mark, _ := w.seen.Marks.At(block); !w.seen.Confirmed(mark) || !mark.Content.HasSum() || w.damaged[block] || len(w.damaged) == 2 {
 			continue
 		}
 		w.log("damage in block %d", block)
@@ -118,10 +118,15 @@ func (w *world) undamage() {
 	w.look()
 }
 
+// isSound reports whether the job is finished, and nothing has happened to either disk since.
+func (w *world) isSound() bool {
+	return w.seen.Finished() && !w.sourceAhead && len(w.damaged) == 0 && !w.seen.HasClientWrites() && len(w.seen.DamagedRanges()) == 0
+}
+
 // rollBack syncs a change, restores the destination from before it, and expects
 // the next sync to notice.
 func (w *world) rollBack() {
-	if !w.seen.Finished() || w.sourceAhead || len(w.damaged) > 0 || w.seen.HasClientWrites() || len(w.seen.DamagedRanges()) > 0 {
+	if !w.isSound() {
 		return
 	}
 	w.settle()
@@ -148,7 +153,7 @@ func (p *process) diskBehind(side transport.Side, first bool) *disk {
 		return other
 	}
 	d := &p.decision
-	if !p.chance(p.weather.swap) || p.store == nil || p.weather.errors > 0 || own.file || !d.Writes || d.Verifies() {
+	if !p.chance(p.weather.swap) || p.store == nil || p.weather.errors > 0 || own.file || side == src && p.used != nil || !d.Writes || d.Verifies() {
 		return own
 	}
 	state := p.store.State()

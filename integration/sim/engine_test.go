@@ -127,7 +127,7 @@ func (e *engine) checkRequest(info *transport.Info, op transport.Op) {
 	case transport.Zero:
 		e.require(aligned && op.Length <= min(info.MaxSpan, cmp.Or(info.MaxZero, info.MaxSpan)) && info.CanZero && op.Side == dst, "bad zero: %d+%d", op.Offset, op.Length)
 	case transport.Sum:
-		e.require(info.CanSum && op.From == op.Length && len(op.Buf) == 16, "bad sum")
+		e.require(info.CanSum && (op.From == op.Length || op.From >= 512) && int64(len(op.Buf)) == (op.Length+op.From-1)/op.From*16, "bad sum")
 	case transport.Flush:
 		e.require(info.CanFlush, "FLUSH is not offered")
 	default:
@@ -288,7 +288,7 @@ func (e *engine) execute(d *disk, r *request) (c transport.Completion, data []by
 			e.process.changeSourceUnder()
 		}
 		if data = slices.Clone(d.cache[bytes.Start:bytes.End]); r.Kind == transport.Sum {
-			data = checksum(data)
+			data = checksums(data, r.From)
 		}
 	}
 	return c, data

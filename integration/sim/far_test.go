@@ -75,10 +75,13 @@ func (d *disk) takeOver() {
 	d.pending = nil
 }
 
-func checksum(data []byte) []byte {
-	var sum [16]byte
-	if slices.ContainsFunc(data, func(b byte) bool { return b != 0 }) {
-		sum = xxh3.Hash128(data).Bytes()
+func checksums(data []byte, unit int64) (sums []byte) {
+	for part := range slices.Chunk(data, int(unit)) {
+		var sum [16]byte
+		if slices.ContainsFunc(part, func(b byte) bool { return b != 0 }) {
+			sum = xxh3.Hash128(part).Bytes()
+		}
+		sums = append(sums, sum[:]...)
 	}
-	return sum[:]
+	return sums
 }

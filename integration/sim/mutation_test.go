@@ -30,10 +30,16 @@ var mutations = []struct{ name, file, right, wrong, caught string }{
 	{"not watching the source file", "scheduler/sides.go", "m.sourceChanged = m.stampMoved()", "m.sourceChanged = m.stampMoved() && !BROKEN", "the source changed during the pass"},
 	{"syncing past known damage", "recovery/sync.go", "events := onDamage(state, journal.Claim)", "events := onDamage(state, journal.Claim)\nif BROKEN { events = nil }", "known damage"},
 	{"syncing over clients' writes", "recovery/decide.go", "case state.HasClientWrites():", "case state.HasClientWrites() && !BROKEN:", "over what clients wrote"},
-	{"trusting a bitmap after a lost layer", "recovery/decide.go", `if r.Bitmap != "" &&`, `if r.Bitmap != "" && !BROKEN &&`, lost},
+	{"trusting a bitmap after a lost layer", "recovery/decide.go", "case undone:", "case undone && !BROKEN:", lost},
 	{"timing out a far end that is coming back", "scheduler/internal/link/silence.go", "l.Outstanding == 0 || l.Health.Broken != nil", "l.Outstanding == 0 || l.Health.Broken != nil && !BROKEN",
 		"a far end that lives is given up"},
-	{"not reading a block whose checksum has changed", "scheduler/sum.go", "|| sum == s.Want", "|| sum == s.Want || BROKEN", lost},
+	{"not reading a block whose checksum has changed", "scheduler/pages.go", "s.Sum == s.Want && !d.Allocate\n", "s.Sum == s.Want && !d.Allocate || BROKEN && d.Holds == table.HoldsNothing\n", lost},
+	{"adopting a copy that is only in the cache", "scheduler/machine.go", "m.beginLists()", "m.beginLists()\nif BROKEN { m.adopting, m.plan.Adopts = m.plan.Adopts, false }", lost},
+	{"comparing with what an unconfirmed write has left", "scheduler/pages.go", "m.adopting && untouched", "m.adopting && (untouched || BROKEN)", lost},
+	{"taking a list's word for a checksum", "scheduler/write.go", "s.Diff.Unproven {", "s.Diff.Unproven && !BROKEN {", "does not match its checksum"},
+	{"going by a patched block's checksum", "scheduler/pages.go", "unknown := mark.Content != journal.Summed",
+		"if BROKEN { return m.src }\nunknown := mark.Content != journal.Summed", lost},
+	{"hashing what a server has garbled", "scheduler/sides.go", "&& m.hashFound.Owed()", "&& m.hashFound.Owed() && !BROKEN", "the blkhash is wrong"},
 	{"counting an earlier verify's verdicts", "recovery/do.go", "if d.anew", "if d.anew && !BROKEN", "verify missed"},
 }
 

@@ -2,7 +2,6 @@ package sim
 
 import (
 	"bytes"
-	"slices"
 	"time"
 
 	"github.com/zeebo/xxh3"
@@ -19,6 +18,7 @@ type oracle struct {
 	// that is mixed it changed afterwards.
 	sources [][]byte
 	mixed   map[uint32]bool
+	used    []journal.Span // of the source, unless all of it matters
 	// sourceAhead is set from a change to the source until a sync is asked for, or
 	// a pass has copied it. owedPass is the least pass that does all that was asked.
 	sourceAhead bool
@@ -42,7 +42,7 @@ func (w *world) observe(state *journal.State) {
 		return
 	}
 	for len(w.sources) < int(state.Job.Pass) {
-		w.sources = append(w.sources, slices.Clone(w.disks[src].cache))
+		w.sources = append(w.sources, w.counted())
 	}
 	if was := w.seen; was != nil {
 		w.require(state.Job.Pass >= was.Job.Pass, "the pass went back")
@@ -51,6 +51,14 @@ func (w *world) observe(state *journal.State) {
 			verdict, _ := was.Verdicts.At(block)
 			w.require(state.ConfirmedAt(block) || !was.ConfirmedAt(block) || verdict >= journal.Damaged && !was.HasClientWrites(),
 				"block %d is no longer confirmed", block)
+		}
+	}
+	// Writing the listed pages mends no damage in the others.
+	for block, at := range w.flipped {
+		job := &state.Job
+		if mark, _ := state.Marks.At(block); mark.Content == journal.Patched && state.Confirmed(mark) && !w.mixed[job.Pass] &&
+			w.disks[dst].cache[at] != w.sources[job.Pass-1][at-job.Disks[dst].Offset+job.Disks[src].Offset] {
+			w.damaged[block] = true
 		}
 	}
 	for block := range w.damaged {
@@ -117,6 +125,12 @@ func (w *world) look() {
 					w.mended(block)
 				} else {
 					w.require(w.damaged[block], "block %d does not match its checksum", block)
+				}
+			case journal.Patched:
+				if sumOf(rangeOf(content, job, 1, span)) == w.recorded(store, block) {
+					w.mended(block)
+				} else {
+					w.require(w.damaged[block] || len(w.mixed) > 0, "block %d was patched by a true list, and does not match its checksum", block)
 				}
 			default:
 			}

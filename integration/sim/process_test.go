@@ -97,7 +97,8 @@ func (w *world) run(r recovery.Request, d recovery.Decision) (p *process, report
 		// Start must not be left half done: it would never close its store.
 		crash := w.weather.crash
 		w.weather.crash = 0
-		err = p.session.Start(recovery.Spec{Job: w.job, Length: w.length, Intent: d.Intent})
+		w.job.Bitmap = d.Bitmap
+		err = p.session.Start(recovery.Spec{Job: w.job, Length: w.length, Intent: d.Intent, Changed: r.Changed, Used: r.Used})
 		if w.weather.crash = crash; err != nil {
 			return p, report, err
 		}
@@ -161,7 +162,7 @@ func (p *process) checkOrder(op transport.Op) {
 		if writes {
 			p.require(mark.Content == journal.Uncertain || p.decision.Serves() && mark.Content == journal.Foreign, "block %d is written before its claim is synced", block)
 		} else {
-			p.require(!synced.Confirmed(mark), "block %d is confirmed, and read again", block)
+			p.require(!synced.Confirmed(mark) || synced.Complete() && synced.Course.Hash.Owed(), "block %d is confirmed, and read again", block)
 		}
 	}
 	if p.store != nil && !p.decision.Serves() && (writes || !p.decision.Verifies()) {

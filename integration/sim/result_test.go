@@ -14,7 +14,9 @@ import (
 func (w *world) expect(r recovery.Request, d *recovery.Decision) {
 	switch r.Verb {
 	case recovery.Sync:
-		w.owedPass, w.sourceAhead = w.seen.Job.Pass+1, false
+		if w.seen != nil {
+			w.owedPass, w.sourceAhead = w.seen.Job.Pass+1, false
+		}
 	case recovery.Verify:
 		w.sought = maps.Clone(w.damaged)
 	default:
@@ -22,7 +24,8 @@ func (w *world) expect(r recovery.Request, d *recovery.Decision) {
 	// A block that the destination keeps failing to read counts as damaged, and
 	// one that the source garbles differs.
 	faulty := w.weather.errors > 0 || w.weather.garble > 0
-	w.doubt = w.doubt || d.Verifies() && (faulty || d.Intent.Check.Compare && (w.sourceAhead || w.seen.Job.Pass < w.owedPass || len(w.mixed) > 0))
+	compares := d.Intent.Check.Compare || w.seen != nil && w.seen.BytesWith(journal.Cloned) > 0
+	w.doubt = w.doubt || d.Verifies() && (faulty || compares && (w.sourceAhead || w.seen.Job.Pass < w.owedPass || len(w.mixed) > 0))
 }
 
 // checkResult holds how a process ended against the world.
@@ -57,7 +60,8 @@ func (w *world) checkSuccess(p *process) {
 	default:
 		w.require(job.Ranged || job.Length == int64(len(w.disks[src].cache)), "success, and the copy is short")
 		all := journal.Span{End: job.Length}
-		w.require(bytes.Equal(rangeOf(w.sources[job.Pass-1], job, 0, all), rangeOf(w.disks[src].cache, job, 0, all)), "success, and the copy differs")
+		w.require(bytes.Equal(rangeOf(w.sources[job.Pass-1], job, 0, all), rangeOf(w.counted(), job, 0, all)), "success, and the copy differs")
+		w.checkHash(&state.Course.Hash, rangeOf(w.counted(), job, 0, all))
 		w.sourceAhead = false
 	}
 }

@@ -12,15 +12,20 @@ import (
 // live plays out one job's life: verbs and accidents in any order, and then
 // whatever nbdcpy advises, which must lead to a right copy.
 func (w *world) live() {
-	first := recovery.Request{Verb: recovery.Run, ThenVerify: new(w.chance(0.1))}
-	if w.chance(0.25) && w.servable() {
+	first := recovery.Request{Verb: recovery.Run, ThenVerify: new(w.chance(0.1)), Hash: w.hashing()}
+	if w.older {
+		first = w.adopting()
+	} else if w.chance(0.25) && w.servable() {
 		first = w.serving(recovery.Serve)
+	}
+	if w.used != nil {
+		first.Used = rangesOf(w.used)
 	}
 	for w.seen == nil {
 		_ = w.try(first, w.chance(0.75))
 	}
 	for range w.IntN(9) {
-		switch w.IntN(10) {
+		switch w.IntN(11) {
 		case 0, 1:
 			w.changeSource()
 			if w.chance(0.2) {
@@ -37,6 +42,8 @@ func (w *world) live() {
 		case 4:
 			w.rollBack()
 		case 5:
+			w.missChanges()
+		case 6:
 			w.follow(1, pick(w, w.syncing(), w.verifying(), w.serving(recovery.Serve)))
 		default:
 			w.follow(1, w.serving(recovery.Resume))
@@ -54,9 +61,11 @@ func (w *world) serving(verb recovery.Verb) recovery.Request {
 }
 
 func (w *world) syncing() recovery.Request {
-	r := recovery.Request{Verb: recovery.Sync, ThenVerify: new(w.chance(0.1)), AllowChanges: w.chance(0.1)}
-	if !w.disks[src].file && w.chance(0.5) {
+	r := recovery.Request{Verb: recovery.Sync, ThenVerify: new(w.chance(0.1)), AllowChanges: w.chance(0.1), Hash: w.hashing()}
+	if !w.disks[src].file && w.chance(0.35) {
 		r.Bitmap = "changes"
+	} else if w.chance(0.4) {
+		r.Changed = w.changes(0)
 	}
 	return r
 }

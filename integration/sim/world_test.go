@@ -33,6 +33,7 @@ type world struct {
 	fs        *vfs.MemFS
 	job       journal.Job // as given to Start
 	length    int64       // of the range, or -1
+	older     bool        // the destination has an older copy, which the job adopts
 	weather   weather
 	nextStorm weather // if it is not left to chance
 	// paranoid cuts the journal's power, on a copy, before every write.
@@ -139,7 +140,12 @@ func newWorld(seed uint64) *world {
 	w.disks[src].file = w.chance(0.3)
 	w.disks[dst] = w.diskOf(w.content(w.job.Disks[dst].Offset + size + pick(w, 0, 2*block, w.Int64N(3*block))))
 	w.disks[dst].writeThrough = w.chance(0.1)
-	if w.blank = w.chance(0.3); w.blank {
+	if w.chance(0.1) {
+		w.chooseUsed()
+	}
+	if w.older = w.chance(0.25); w.older {
+		w.leaveOlderCopy()
+	} else if w.blank = w.chance(0.3); w.blank {
 		w.disks[dst].overwrite(0, make([]byte, len(w.disks[dst].cache)))
 	} else if start := w.job.Disks[dst].Offset; w.chance(0.3) {
 		w.loseZeroing(journal.Span{Start: start + block, End: start + cmp.Or(max(w.length, 0), size) - 3*block})

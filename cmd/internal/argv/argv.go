@@ -63,11 +63,14 @@ func Parse(app *kong.Node, args []string) (Line, error) {
 	}
 	verb := verbNamed(app, line.Verb)
 	// An unknown flag may have taken one of the arguments for its value, so it comes first.
-	if asksAbout || len(line.Arguments) == len(verb.Positional) || !knowsFlags(verb, line) {
+	if asksAbout || len(line.Arguments) == len(verb.Positional) || len(line.Arguments) == 0 && optional(verb) || !knowsFlags(verb, line) {
 		return line, nil
 	}
 	return line, miscounted(verb, len(line.Arguments))
 }
+
+// optional reports whether a verb may go without its arguments.
+func optional(verb *kong.Node) bool { return len(verb.Positional) > 0 && !verb.Positional[0].Required }
 
 func verbNamed(app *kong.Node, name string) *kong.Node {
 	if i := slices.IndexFunc(app.Children, func(verb *kong.Node) bool { return verb.Name == name }); i >= 0 {
@@ -96,6 +99,9 @@ func miscounted(verb *kong.Node, given int) error {
 		names = append(names, strings.ToUpper(argument.Name))
 	}
 	switch {
+	case optional(verb):
+		return fmt.Errorf("%s takes %s or no arguments, and was given %s: name a job with --journal DIR",
+			verb.Name, strings.Join(names, " and "), units.Count(int64(given), "argument"))
 	case len(names) > 0:
 		return fmt.Errorf("%s takes %s, and was given %s", verb.Name, strings.Join(names, " and "), units.Count(int64(given), "argument"))
 	case has(verb, "--journal"):

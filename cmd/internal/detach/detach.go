@@ -24,8 +24,9 @@ const readyVariable = "_NBDCPY_READY_FD"
 const maxLogBytes = 1 << 20
 
 // Spawn repeats this process's command line in the background. It returns nil
-// once the child is ready, and otherwise ends as the child did.
-func Spawn() error {
+// once the child is ready, and otherwise ends as the child did. input, if set, is
+// the child's standard input.
+func Spawn(input io.Reader) error {
 	self, err := os.Executable()
 	if err != nil {
 		return fmt.Errorf("cannot detach: %w", err)
@@ -47,7 +48,7 @@ func Spawn() error {
 	if errTTY == nil {
 		_ = tty.Close()
 	}
-	child.Stdout, child.Stderr, child.SysProcAttr = os.Stdout, os.Stderr, &syscall.SysProcAttr{Setsid: errTTY != nil}
+	child.Stdin, child.Stdout, child.Stderr, child.SysProcAttr = input, os.Stdout, os.Stderr, &syscall.SysProcAttr{Setsid: errTTY != nil}
 	if _, err = unix.FcntlInt(childEnd.Fd(), unix.F_SETFD, 0); err == nil {
 		err = child.Start()
 	}

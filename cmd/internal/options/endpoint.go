@@ -39,13 +39,15 @@ func (e *Endpoint) Decode(ctx *kong.DecodeContext) error {
 	})
 }
 
+var errEmpty = errors.New("the value is empty")
+
 // RawStrings makes kong keep the bytes of string values, and refuse empty ones:
 // an unset shell variable must not select a default.
 func RawStrings() kong.Option {
 	return kong.KindMapper(reflect.String, kong.MapperFunc(func(ctx *kong.DecodeContext, target reflect.Value) error {
 		token, err := ctx.Scan.PopValue("value")
 		if err == nil && token.String() == "" {
-			err = errors.New("the value is empty")
+			err = errEmpty
 		}
 		target.SetString(token.String())
 		return err

@@ -69,6 +69,12 @@ type Verification struct {
 type Changes struct {
 	AllowChanges bool `help:"Warn if a source file changes during this pass, instead of exiting 65."`
 	FillBad      bool `help:"Write zeroes for what stays unreadable in this pass, and exit 0 with a warning."`
+	DryRun       bool `help:"Connect, make every check and count the data, but change no disk and no job."`
+}
+
+// Usage is the flag of the verbs that can leave out a source's free space.
+type Usage struct {
+	Used string `placeholder:"FILE" complete:"file" help:"Only the ranges in this list matter, and the rest counts as zero. - is standard input."`
 }
 
 // Moves name servers that are no longer where the journal has them.
@@ -86,10 +92,19 @@ type NewJob struct {
 	Hosts       `embed:""`
 	Formats     `embed:""`
 
-	Resume    bool `xor:"again" help:"Continue the job if it exists, and otherwise start it."`
-	Restart   bool `xor:"again" help:"Discard the job if it exists, and start again."`
+	Again     `embed:""`
 	NoClobber bool `help:"Refuse an existing file, or an export or device whose first MiB is not zero."`
+	Range     `embed:""`
+}
 
+// Again says what a new job does about one that exists.
+type Again struct {
+	Resume  bool `xor:"again" help:"Continue the job if it exists, and otherwise start it."`
+	Restart bool `xor:"again" help:"Discard the job if it exists, and start again."`
+}
+
+// Range chooses a part of the disks.
+type Range struct {
 	SourceOffset      *Size `group:"Range" placeholder:"SIZE" help:"Start this far into the source."`
 	DestinationOffset *Size `group:"Range" placeholder:"SIZE" help:"Start this far into the destination."`
 	Length            *Size `group:"Range" placeholder:"SIZE" help:"Copy this much (default: to the source's end)."`

@@ -29,6 +29,23 @@ type Outcome struct {
 	Summary string
 	// Verification is set if one reached its end.
 	Verification *recovery.Report
+	// Measure is set by a dry run.
+	Measure *Measure
+	// Hash is a blkhash for standard output.
+	Hash string
+}
+
+// Measure is what a dry run has found. A pipe leaves its sizes nil.
+type Measure struct {
+	DryRun    bool   `json:"dry_run"`
+	SizeBytes *int64 `json:"size_bytes"`
+	DataBytes *int64 `json:"data_bytes"`
+}
+
+// measureLine ends the JSON lines of a dry run.
+type measureLine struct {
+	lastLine
+	Measure
 }
 
 type byteRange struct {
@@ -90,7 +107,14 @@ func (r *Reporter) outcome(o Outcome) {
 	} else if o.Summary != "" {
 		r.say(zap.InfoLevel, o.Summary)
 	}
-	emit(r, line)
+	if o.Hash != "" && !r.config.JSON {
+		_, _ = fmt.Fprintln(r.config.Stdout, o.Hash) // a reader who has left does not want it
+	}
+	if o.Measure != nil {
+		emit(r, measureLine{line, *o.Measure})
+	} else {
+		emit(r, line)
+	}
 }
 
 // failure prints an error with its advice, and returns the command that goes on.
@@ -147,7 +171,7 @@ func describe(report *recovery.Report) string {
 		format string
 	}{
 		{report.RepairedBytes, "Repaired %s from the source.\n"},
-		{report.ComparedBytes, "Compared %s with the source: the filesystem copied it, so it has no checksums.\n"},
+		{report.ComparedBytes, "Compared %s with the source: it was never read, so it has no checksums.\n"},
 		{report.SkippedBytes, "Skipped %s that clients have written to.\n"},
 		{report.UnconfirmedBytes, "Did not check %s that is not confirmed yet.\n"},
 	} {

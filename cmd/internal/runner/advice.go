@@ -86,7 +86,7 @@ func startAgain(dir string, holdsWrites bool) string {
 	if holdsWrites {
 		return "Clients have written to this job's destination. " + giveUp(dir)
 	}
-	return "To discard the job and copy from the start, use run with --restart."
+	return "To discard the job, use sync SRC DST with --restart, which keeps what the destination has right, or run with --restart, which copies everything."
 }
 
 // waysOn follows the refusal of a new job in a folder that holds one.
@@ -95,5 +95,6 @@ func (h *holder) waysOn(dir string) []string {
 	if query.HoldsWrites(h.List, dir) {
 		return []string{"Clients have written to its destination. To serve it again: " + text.Command("resume", "--journal", dir), look}
 	}
-	return []string{"Add --resume to continue it, or --restart to discard it and start again.", look}
+	return []string{"Add --resume to continue it, or --restart to discard it and start again.",
+		"With --restart, sync SRC DST keeps what the destination has right, and run copies everything.", look}
 }

@@ -59,8 +59,10 @@ func (h *holder) announce(choice query.Choice) {
 func (h *holder) acquire(dir string, create bool) (err error) {
 	if h.folder, err = journal.Acquire(dir, create); errors.Is(err, journal.ErrBusy) {
 		return exit.Advise(err, "Wait for it, or end it with stop. To look at it: "+text.Command("status", "--journal", dir))
+	} else if err != nil {
+		return err
 	}
-	return err
+	return h.rehearse()
 }
 
 // open loads the job that the folder holds.
@@ -128,12 +130,12 @@ func (h *holder) attach(moves options.Moves) (err error) {
 		return err
 	}
 	h.data.Store(data)
-	return h.run(func() error {
+	return h.run(func() (recovery.Report, error) {
 		h.session.Attach(h.store, h.job)
 		h.store = nil
 		_ = h.enlist(h.found.Job) // it has warned
 		h.listen()
-		return nil
+		return h.do()
 	})
 }
 
@@ -189,6 +191,7 @@ func (h *holder) request(remembered map[string]string) (recovery.Request, error)
 	h.Out.SetLogFormat(h.Flags.LogFormat)
 	w := &h.work
 	r := recovery.Request{Verb: w.Verb, Options: merged, Bitmap: w.Bitmap, Check: w.Check, AllowChanges: w.AllowChanges, FillBad: w.FillBad}
+	r.Changed, r.Used, r.Hash, r.DryRun = w.changed, w.used, h.hashKind(), w.DryRun
 	// A remembered --verify holds for each new pass. The journal knows whether the present one owes it.
 	if w.Then != nil && (h.Memory.Given("verify") || w.Verb == recovery.Sync) {
 		r.ThenVerify = &w.Then.Verify

@@ -1,6 +1,7 @@
 package runner
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -40,20 +41,25 @@ func (h *holder) checkNew(spec *recovery.Spec, resume bool) error {
 // checkWork refuses flags that the job's nature leaves no meaning.
 func (h *holder) checkWork() error {
 	destination := h.ends[transport.Destination]
+	serves := h.decision.Serves() || h.decision.Measures() && h.decision.Intent.Kind == journal.Served
 	switch {
-	case h.decision.Serves() && (h.piped() || destination.IsNull()):
+	case h.found == nil && h.decision.Intent.Adopts && (h.piped() || destination.IsNull()):
+		return exit.Refuse("a pipe or null: cannot be synced, since both disks must be readable at any offset: use run")
+	case h.found == nil && h.decision.Intent.Adopts && h.Flags.DestinationIsZero:
+		return exit.Refuse("sync SRC DST looks at what the destination holds: leave out --destination-is-zero, or use run")
+	case serves && (h.piped() || destination.IsNull()):
 		return exit.Refuse("a pipe or null: cannot be served: both disks must be readable at any offset")
-	case h.decision.Serves() && h.Memory.Given("verify"):
+	case serves && h.Memory.Given("verify"):
 		return exit.Refuse("a job that is served cannot end with --verify: stop it, then run verify")
 	case h.decision.Intent.ThenVerify && (destination.IsStream() || destination.IsNull()):
 		return exit.Refuse("--verify needs a destination that can be read back")
 	}
 	for _, flag := range []string{"listen", "read-only", "no-background", "insecure", "keep-damaged"} {
-		if !h.decision.Serves() && h.Memory.Given(flag) {
+		if !serves && h.Memory.Given(flag) {
 			return exit.Refuse("--%s is for a job that was started by serve", flag)
 		}
 	}
-	if err := h.checkRemote(); err != nil {
+	if err := cmp.Or(h.checkRemote(), h.checkHash()); err != nil {
 		return err
 	}
 	h.checkNeedless()

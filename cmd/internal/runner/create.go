@@ -1,6 +1,7 @@
 package runner
 
 import (
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -43,18 +44,10 @@ func (h *holder) create(flags *options.NewJob) error {
 		return h.refuseJob("%q already holds a job")
 	}
 
-	request, err := h.request(spec.Job.Options)
-	if err != nil {
+	if err := h.decideNew(&spec); err != nil {
 		return err
 	}
-	if h.decision, err = recovery.Decide(nil, request); err != nil {
-		return err
-	}
-	spec.Job.Options, spec.Intent = request.Options, h.decision.Intent
 	spec.Intent.Used = h.Flags.DestinationIsZero && h.followsUnfinished(&spec.Job)
-	if err := h.checkWork(); err != nil {
-		return err
-	}
 	// The first byte is known to be ours, and a server that admits one client would keep us from learning more.
 	if spec.Shards == 0 && spec.Length != 0 {
 		if err := h.lockDestination(spec.Job.Disks[transport.Destination].Offset, 1); err != nil {
@@ -62,18 +55,35 @@ func (h *holder) create(flags *options.NewJob) error {
 		}
 	}
 	spec.Approve = h.approve
-	h.job = spec.Job
-	return h.run(func() error {
+	return h.run(func() (recovery.Report, error) {
 		h.listen()
-		return h.session.Start(spec)
+		if err := h.session.Start(spec); err != nil {
+			return recovery.Report{}, err
+		}
+		return h.do()
 	})
+}
+
+// decideNew completes the description of a new job with what is asked of it.
+func (h *holder) decideNew(spec *recovery.Spec) error {
+	request, err := h.request(spec.Job.Options)
+	if err != nil {
+		return err
+	}
+	if h.decision, err = recovery.Decide(nil, request); err != nil {
+		return err
+	}
+	spec.Job.Options, spec.Job.Bitmap, spec.Intent = request.Options, h.decision.Bitmap, h.decision.Intent
+	spec.Changed, spec.Used, spec.DryRun = request.Changed, request.Used, request.DryRun
+	h.job = spec.Job
+	return h.checkWork()
 }
 
 // refuseJob turns down a new job because the folder, which format names, holds one.
 func (h *holder) refuseJob(format string) error {
 	dir := h.folder.Dir()
-	err := h.folder.Close() // to be able to look at it
-	h.folder = nil
+	err := cmp.Or(h.real, h.folder).Close() // to be able to look at it
+	h.folder, h.real = nil, nil
 	return errors.Join(exit.Advise(exit.Refuse(format, dir), h.waysOn(dir)...), err)
 }
 
@@ -159,6 +169,10 @@ func (h *holder) continueSame(spec *recovery.Spec, flags *options.NewJob) error 
 			fmt.Sprintf("It copies %s to %s.", h.job.Disks[transport.Source].Name, h.job.Disks[transport.Destination].Name),
 			"Use another --journal. For a server that has moved, use resume with --source or --destination.",
 			startAgain(h.folder.Dir(), h.found.HasClientWrites()))
+	}
+	// Only a new pass can take in a list, or make a finished copy current.
+	if w := &h.work; w.Verb == recovery.Sync && !h.found.Finished() && w.changed == nil && w.Bitmap == "" {
+		w.Verb = recovery.Run
 	}
 	return h.attach(options.Moves{Source: flags.Source, Destination: flags.Destination})
 }

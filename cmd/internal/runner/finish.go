@@ -17,9 +17,15 @@ import (
 // finish lets go of the job, and only then tells those who wait for its end.
 func (h *holder) finish(err error) report.Outcome {
 	h.helpers.Wait()
+	if h.jobless {
+		return h.finishJobless(err)
+	}
 	state := h.found
 	if h.session != nil && h.folder.HasJob() {
 		state = h.session.State()
+	}
+	if err == nil {
+		err = h.writeHash(state)
 	}
 	err = h.release(state, err)
 	err = exit.AfterSignal(h.explain(state, err), int(h.signalCode.Load()))
@@ -43,6 +49,9 @@ func (h *holder) finish(err error) report.Outcome {
 	}
 	if state != nil {
 		outcome.Status, outcome.Summary = &final.Status, h.summary(&final.Status, outcome.Elapsed)
+	}
+	if err == nil && h.hashes() && h.work.Hashing.File() == "" {
+		outcome.Hash = state.Course.Hash.Sum
 	}
 	return outcome
 }

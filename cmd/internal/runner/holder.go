@@ -37,10 +37,12 @@ type holder struct {
 	began time.Time
 
 	folder   *journal.Folder
-	store    *journal.Store // until the session has it
-	found    *journal.State // as it was opened; nil for a new job
-	distrust error          // why the journal's commands must not be run
-	job      journal.Job    // as this process means it
+	real     *journal.Folder // of which folder is a copy, in a dry run
+	jobless  bool            // folder is in memory
+	store    *journal.Store  // until the session has it
+	found    *journal.State  // as it was opened; nil for a new job
+	distrust error           // why the journal's commands must not be run
+	job      journal.Job     // as this process means it
 	decision recovery.Decision
 	given    [2]journal.Disk // on the command line, for a job that exists
 	vouched  bool            // for the destination, by naming it with a flag
@@ -53,6 +55,7 @@ type holder struct {
 	data         atomic.Pointer[status.DataMap]
 	history      atomic.Pointer[[]journal.Note]
 	verification *recovery.Report
+	dataBytes    int64 // that a dry run has found
 
 	stopping   context.Context
 	stop       context.CancelFunc
@@ -71,9 +74,8 @@ func (r *Runner) newHolder(work Work) *holder {
 	return h
 }
 
-// run makes the engine and all around it, calls begin to give the session its
-// job, and does the work.
-func (h *holder) run(begin func() error) (err error) {
+// run makes the engine and all around it, and calls work to give the session its job and do it.
+func (h *holder) run(work func() (recovery.Report, error)) (err error) {
 	if threads := int(h.Flags.Threads); threads > 0 {
 		runtime.GOMAXPROCS(min(threads, runtime.NumCPU()))
 	}
@@ -110,17 +112,19 @@ func (h *holder) run(begin func() error) (err error) {
 		h.Out.Debug("metrics at http://%s/metrics", server.Address())
 	}
 	defer context.AfterFunc(h.stopping, h.halt)()
-	if err := begin(); err != nil {
-		return err
-	}
-	if cloned := h.state().BytesWith(journal.Cloned); cloned > 0 && h.work.Verb == recovery.Sync {
-		h.Out.Info("%s was copied by the filesystem and has no checksums, so it is compared with the source", units.Bytes(cloned))
-	}
-	report, err := h.session.Do(h.decision)
-	if report.Finished {
+	report, err := work()
+	if h.dataBytes = report.DataBytes; report.Finished {
 		h.verification = &report
 	}
 	return err
+}
+
+// do carries out the decision, once the session has its job.
+func (h *holder) do() (recovery.Report, error) {
+	if cloned := h.state().BytesWith(journal.Cloned); cloned > 0 && h.work.Verb == recovery.Sync && h.work.changed == nil && h.work.Bitmap == "" {
+		h.Out.Info("%s was copied by the filesystem or taken on a list's word and has no checksums, so it is compared with the source", units.Bytes(cloned))
+	}
+	return h.session.Do(h.decision)
 }
 
 func (h *holder) bind() (err error) {
@@ -144,6 +148,9 @@ func (h *holder) bind() (err error) {
 
 // listen opens the control socket. The session must be able to say how far the job is.
 func (h *holder) listen() {
+	if h.jobless {
+		return
+	}
 	var err error
 	if h.control, err = control.Listen(h.folder.Dir(), h); err != nil {
 		h.Out.Warn("status, stop and throttle will not reach this process: %v", err)
@@ -161,6 +168,9 @@ func (h *holder) noted(note journal.Note) {
 
 // connected runs on the loop's goroutine.
 func (h *holder) connected() {
+	if h.work.DryRun {
+		return
+	}
 	if h.export != nil {
 		h.export.Open(h.session.State().Job, h.session.Submit)
 		h.Out.Info("serving at %s", h.export.Address())

@@ -32,6 +32,9 @@ func (h *holder) entry(job journal.Job) joblist.Entry {
 
 // enlist lists the job as unfinished.
 func (h *holder) enlist(job journal.Job) error {
+	if h.jobless {
+		return nil
+	}
 	dir := h.folder.Dir()
 	if h.listing.listed {
 		h.listing.sync.Stop()

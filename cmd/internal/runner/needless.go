@@ -54,4 +54,6 @@ func (h *holder) checkNeedless() {
 	}
 }
 
-func (h *holder) laterPass() bool { return h.job.Pass > 1 || h.decision.Intent.Sync.Asked }
+func (h *holder) laterPass() bool {
+	return h.job.Pass > 1 || h.decision.Intent.Sync.Asked || h.decision.Intent.Adopts
+}

@@ -78,7 +78,9 @@ func (h *holder) approve(job *journal.Job) error {
 	if err := h.enlist(*job); err != nil && h.found == nil && h.List.Keeps(h.folder.Dir()) {
 		return exit.Refuse("cannot list the job: %w; give --journal DIR", err)
 	}
-	h.overtake(job, others)
+	if !h.jobless {
+		h.overtake(job, others)
+	}
 	return nil
 }
 

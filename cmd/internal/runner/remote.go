@@ -18,6 +18,9 @@ func (h *holder) remote() transport.Remote {
 	machine, _ := os.ReadFile("/etc/machine-id") // the host's name does without it
 	host, _ := os.Hostname()
 	r.Job = []string{h.job.ID, fmt.Sprintf("%q", []string{string(machine), host, h.folder.Dir()})}
+	if h.jobless && h.real == nil {
+		r.Job = r.Job[:1]
+	}
 	r.Notice = func(line string) { h.Out.Info("%s", line) }
 	return r
 }

@@ -31,9 +31,14 @@ type Work struct {
 	// Then is nil for a verb that cannot end with a verification.
 	Then *options.Verification
 	// Export is nil for a verb that has no flags for one.
-	Export       *options.Export
-	Bitmap       string
-	Check        recovery.VerifyOptions
-	AllowChanges bool
-	FillBad      bool
+	Export *options.Export
+	// Hashing is nil for a verb that prints no blkhash.
+	Hashing *options.Hashing
+	Bitmap  string
+	Check   recovery.VerifyOptions
+	options.Changes
+
+	// ReadLists turns the files, if any, into the ranges.
+	ChangedFile, UsedFile string
+	changed, used         *recovery.Ranges
 }

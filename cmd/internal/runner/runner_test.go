@@ -60,7 +60,7 @@ func TestResumeTakesOnlyTheSameDisksAndRange(t *testing.T) {
 	disks := ends("/a", "nbd://b.test")
 	whole := specOf(&options.NewJob{}, disks).Job
 	whole.Length, whole.Disks[0].Size = 300, 300
-	shard := specOf(&options.NewJob{Shard: options.Shard{Index: 1, Count: 3}}, disks).Job
+	shard := specOf(&options.NewJob{Range: options.Range{Shard: options.Shard{Index: 1, Count: 3}}}, disks).Job
 	shard.Length, shard.Disks[0].Size, shard.Disks[0].Offset, shard.Disks[1].Offset = 100, 300, 100, 100
 
 	for _, c := range []struct {
@@ -69,11 +69,11 @@ func TestResumeTakesOnlyTheSameDisksAndRange(t *testing.T) {
 		whole, shard string
 	}{
 		{options.NewJob{}, ends("/a", "nbd://b.test:10809"), "", "range"},
-		{options.NewJob{Length: new(options.Size(300))}, disks, "", "range"},
-		{options.NewJob{Length: new(options.Size(299))}, disks, "range", "range"},
-		{options.NewJob{DestinationOffset: new(options.Size(1))}, disks, "range", "range"},
-		{options.NewJob{Shard: options.Shard{Index: 1, Count: 3}}, disks, "range", ""},
-		{options.NewJob{Shard: options.Shard{Index: 2, Count: 3}}, disks, "range", "range"},
+		{options.NewJob{Range: options.Range{Length: new(options.Size(300))}}, disks, "", "range"},
+		{options.NewJob{Range: options.Range{Length: new(options.Size(299))}}, disks, "range", "range"},
+		{options.NewJob{Range: options.Range{DestinationOffset: new(options.Size(1))}}, disks, "range", "range"},
+		{options.NewJob{Range: options.Range{Shard: options.Shard{Index: 1, Count: 3}}}, disks, "range", ""},
+		{options.NewJob{Range: options.Range{Shard: options.Shard{Index: 2, Count: 3}}}, disks, "range", "range"},
 		{options.NewJob{}, ends("/other", "nbd://b.test"), "source", "source"},
 		{options.NewJob{}, ends("/a", "nbd://b.test/other"), "destination", "destination"},
 	} {

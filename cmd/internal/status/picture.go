@@ -108,7 +108,7 @@ func picture(state *journal.State, data *DataMap) string {
 			paint(blocks, cellInflight)
 		case !state.Confirmed(mark):
 			paint(blocks, cellPending)
-		case mark.Content != journal.Summed:
+		case !mark.Content.HasSum():
 			paint(blocks, cellConfirmed)
 		}
 	}

@@ -55,6 +55,7 @@ type Status struct {
 	Streaming      bool    `json:"streaming,omitempty"`
 	Pending        string  `json:"pending,omitempty"`
 	Overtaken      string  `json:"overtaken,omitempty"`
+	Blkhash        string  `json:"blkhash,omitempty"`
 
 	Live     *Live   `json:"live,omitempty"`
 	Error    *string `json:"error"`
@@ -155,7 +156,7 @@ func Take(dir string, state *journal.State, data *DataMap, process *Process) *Sn
 		s.Pending = "verify"
 	}
 	if state.Finished() {
-		s.Completed = state.Course.Completed
+		s.Completed, s.Blkhash = state.Course.Completed, state.Course.Hash.Sum
 	}
 	for bad := range badRanges(state) {
 		s.BadBytes += bad.Length
@@ -253,4 +254,5 @@ func (s *Status) Checking() bool {
 
 var activities = map[string]string{
 	scheduler.Verify.String(): "verified", scheduler.Compare.String(): "compared", scheduler.Repair.String(): "repaired",
+	scheduler.Hash.String(): "hashed",
 }

@@ -33,25 +33,6 @@ func MaskOf(size, start, end int64) Mask {
 	return All << (start / grain) & (All >> (MaskBits - 1 - (end-1)/grain))
 }
 
-// Pages has a bit for each page of a block.
-type Pages [journal.BlockSize / PageSize / 64]uint64
-
-// Add includes the pages that lie wholly between two offsets in the block.
-func (p *Pages) Add(start, end int64) {
-	for page := (start + PageSize - 1) / PageSize; page < end/PageSize; page++ {
-		p[page/64] |= 1 << (page % 64)
-	}
-}
-
-func (p *Pages) covers(start, end int64) bool {
-	for page := start / PageSize; page*PageSize < end; page++ {
-		if p[page/64]&(1<<(page%64)) == 0 {
-			return false
-		}
-	}
-	return true
-}
-
 var zeroPage [PageSize]byte
 
 // isZero leans on bytes.Equal, which is vectorised.

@@ -25,6 +25,8 @@ type Map struct {
 	known, data, everKnown, everData int64
 	// passed are the holes in the blocks that were forgotten, in the same unit.
 	passed int64
+	// DataBytes counts all the data that was ever learnt, to the byte.
+	DataBytes int64
 }
 
 type knowledge struct {
@@ -136,6 +138,7 @@ func (m *Map) anyAsked(blocks journal.Span) bool {
 func (m *Map) Learn(query journal.Span, extents []transport.Extent) {
 	job := m.job
 	next, data, pos := query.Start, block.Mask(0), job.Bytes(query).Start
+	var bytes int64 // of data in the next block
 	for _, extent := range extents {
 		for end := pos + extent.Length; pos < end; {
 			origin, blockEnd := job.Origin(next), job.Bytes(block.One(next)).End
@@ -147,16 +150,17 @@ func (m *Map) Learn(query journal.Span, extents []transport.Extent) {
 			upTo := min(end, blockEnd)
 			if !extent.Empty {
 				data |= block.MaskOf(job.BlockSize, pos-origin, min(upTo-origin, job.BlockSize))
+				bytes += min(upTo-pos, job.BlockSize)
 			}
 			if pos = upTo; pos == blockEnd {
-				m.know(journal.Span{Start: next, End: next + n}, data)
-				next, data = next+n, 0
+				m.know(journal.Span{Start: next, End: next + n}, data, bytes)
+				next, data, bytes = next+n, 0, 0
 			}
 		}
 	}
 	if next == query.Start {
 		// The answer ended inside the first block. Read the rest, to make headway.
-		m.know(block.One(next), data|block.MaskOf(job.BlockSize, pos-job.Origin(next), job.BlockSize))
+		m.know(block.One(next), data|block.MaskOf(job.BlockSize, pos-job.Origin(next), job.BlockSize), bytes+job.Bytes(block.One(next)).End-pos)
 		next++
 	}
 	m.pace(len(extents), next-query.Start, next < query.End)
@@ -189,13 +193,15 @@ func (m *Map) pace(extents int, answered int64, short bool) {
 // TimedOut makes queries smaller.
 func (m *Map) TimedOut() { m.spanBlocks, m.depth = max(min(m.spanBlocks, firstSpan)/8, 1), firstDepth }
 
-func (m *Map) know(span journal.Span, data block.Mask) {
+// know takes in blocks that each have so many bytes of data.
+func (m *Map) know(span journal.Span, data block.Mask, bytes int64) {
 	for blocks, k := range m.blocks.Within(span) {
 		if k.asked {
 			m.blocks.Set(blocks, knowledge{known: true, data: data})
 			all, filled := weigh(blocks, data)
 			m.known, m.data = m.known+all, m.data+filled
 			m.everKnown, m.everData = m.everKnown+all, m.everData+filled
+			m.DataBytes += blocks.Len() * bytes
 		}
 	}
 }

@@ -87,6 +87,9 @@ func (f *Flow) far() bool {
 	return f.link.Info.RoundTrip >= farRoundTrip && (f.least == 0 || f.least >= farRoundTrip)
 }
 
+// Distant reports whether the side is across a link.
+func (f *Flow) Distant() bool { return f.far() }
+
 func (f *Flow) flaky() bool {
 	return f.link.Life > 0 && max(f.link.Life, f.turn.Now.Sub(f.link.Since)) < max(shortLife, 100*f.link.Info.RoundTrip)
 }

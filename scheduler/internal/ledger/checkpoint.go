@@ -17,7 +17,8 @@ type Write struct {
 	Witness journal.Witness
 	Changed bool // it replaces what a pass had confirmed
 	// Gaps are the bytes that the source could not give, in order. They stay on record even if it is confirmed.
-	Gaps []journal.Span
+	Gaps  []journal.Span
+	Pages block.Pages // that were written, if not all
 }
 
 // checkpoint turns written blocks into confirmed ones. A flush covers just what
@@ -28,6 +29,9 @@ type checkpoint struct {
 	flushBegan, flushedAt   time.Time
 	failures                int // of flushes, in a row
 	retryAt                 time.Time
+
+	// lost are the partial writes that were rewound. Their other pages are still right.
+	lost map[int64]Write
 
 	// Flushes counts those that succeeded, and FlushLatency is the last one's.
 	Flushes      int64
@@ -133,12 +137,24 @@ func (l *Ledger) Rewind() {
 	for _, w := range slices.Concat(l.covered, l.waiting) {
 		if w.Content != journal.Uncertain {
 			l.owe(w.Blocks, Written)
+			if w.Pages != (block.Pages{}) {
+				l.lost[w.Blocks.Start] = w
+			}
 		} else if l.Is(w.Blocks.Start, Bad) { // or it has been taken up again since
 			l.owe(w.Blocks, Bad)
 		}
 	}
 	l.waiting, l.covered = l.waiting[:0], l.covered[:0]
 }
+
+// TakeLost returns a block's last write if that was partial and has been rewound, and forgets it.
+func (l *Ledger) TakeLost(n int64) Write {
+	defer delete(l.lost, n)
+	return l.lost[n]
+}
+
+// ForgetLost has all blocks that were rewound written whole.
+func (l *Ledger) ForgetLost() { clear(l.lost) }
 
 // AbandonFlush forgets the flush under way, whose answer will not count.
 func (l *Ledger) AbandonFlush() { l.flushing = false }
@@ -179,6 +195,9 @@ func (l *Ledger) recordResults() {
 	l.results, l.witnesses = l.results[:0], l.witnesses[:0]
 	l.Tally()
 }
+
+// JustTallied reports whether this turn has recorded the totals, as every confirmation does.
+func (l *Ledger) JustTallied() bool { return l.talliedAt.Equal(l.turn.Now) }
 
 // Tally records the totals, and asks for a sync.
 func (l *Ledger) Tally() {

@@ -87,7 +87,7 @@ func New(t *turn.Turn, config Config) *Ledger {
 	for blocks := range l.owed.All() {
 		l.LeftBytes += l.Job.Bytes(blocks).Len()
 	}
-	l.flushedAt, l.talliedAt = t.Now, t.Now
+	l.flushedAt, l.talliedAt, l.lost = t.Now, t.Now, map[int64]Write{}
 	if config.Writes {
 		l.openForWriting()
 	}
@@ -190,8 +190,11 @@ func (l *Ledger) Transition(blocks journal.Span, stage journal.Stage) {
 	}
 }
 
-// Skip takes owed blocks out of the plan, and leaves them to a later one.
-func (l *Ledger) Skip(blocks journal.Span) { l.finish(blocks, Owed) }
+// Skip takes blocks out of the plan, and records nothing of them.
+func (l *Ledger) Skip(blocks journal.Span) { l.finish(blocks, Owed|InFlight) }
+
+// Emit records an event that changes no block.
+func (l *Ledger) Emit(e journal.Event) { l.emit(e) }
 
 func (l *Ledger) finish(blocks journal.Span, from Place) {
 	l.move(blocks, from, Done)

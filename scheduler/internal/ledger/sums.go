@@ -7,7 +7,7 @@ type expectation struct {
 	known bool
 }
 
-// Recorded returns the checksum of a Summed block and, if that is zero, the first
+// Recorded returns the checksum of a block that has one and, if that is zero, the first
 // block after it with another.
 func (l *Ledger) Recorded(block int64) (sum journal.Sum, zeroEnd int64) {
 	next, sum, err := l.config.NextSum(block)
@@ -26,12 +26,19 @@ func (l *Ledger) SumsCurrent() bool { return l.lastSums <= l.turn.Appended }
 
 // Expected returns the checksum that the destination's block should have, if that is known.
 func (l *Ledger) Expected(block int64) (journal.Sum, bool) {
-	if mark, _ := l.State.Marks.At(block); mark.Content == journal.Summed {
+	if mark, _ := l.State.Marks.At(block); mark.Content.HasSum() {
 		sum, _ := l.Recorded(block)
 		return sum, true
 	}
 	e := l.expected[block]
 	return e.sum, e.known
+}
+
+// Proven is Expected for a block that is known to have matched it.
+func (l *Ledger) Proven(block int64) (journal.Sum, bool) {
+	sum, known := l.Expected(block)
+	mark, _ := l.State.Marks.At(block)
+	return sum, known && mark.Content != journal.Patched
 }
 
 // Repairing keeps Expected and Damaged true for a block after its claim has

@@ -46,8 +46,8 @@ func (l *Link) Witnesses(state *journal.State, sumOf func(block int64) (journal.
 	if l.checks++; l.Side == transport.Destination {
 		if w, ok := state.Witnesses.LastChanged(); ok && !l.Met && l.checks <= wholeBlockChecks {
 			n := job.BlockAt(w.Bytes.Start)
-			sum, _ := sumOf(n)
-			if whole := (journal.Witness{Bytes: job.Bytes(block.One(n)), Sum: sum}); !slices.Contains(all, whole) {
+			sum, known := sumOf(n)
+			if whole := (journal.Witness{Bytes: job.Bytes(block.One(n)), Sum: sum}); known && !slices.Contains(all, whole) {
 				all = append(all, whole)
 			}
 		}

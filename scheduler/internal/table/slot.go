@@ -42,6 +42,7 @@ type Phase uint8
 const (
 	ReadingBack Phase = iota // the destination's block, for its checksum
 	Reading                  // the source's block
+	Hashing                  // waiting for its turn in the blkhash
 	Waiting                  // for leave to write
 	Padding                  // reading destination bytes that a write must cover, and not change
 	Comparing                // reading what the destination holds of a block that it has refused
@@ -98,16 +99,19 @@ type Slot struct {
 	Filled    bool // it is to be confirmed in spite of Bad
 	Postponed bool // it is cancelled for a read that fails
 
-	// While Summing, its side puts the block's checksum into Digest, in place of reading it.
-	Summing, MustRead bool
-	Digest            [16]byte
+	// Its side may put checksums into Summing, one for each SumUnit, in place of reading the block.
+	Summing             block.Sums
+	SumUnit             int64
+	SumFailed, MustRead bool
+	Digest              [16]byte // room for one
+	Diff                Diff
 
 	Gate    uint64 // it may write once this many events are durable
 	Version ledger.Version
 	NoHole  bool
 	Replay  bool        // an earlier attempt had claimed it
 	Changed bool        // it replaces what a pass had confirmed
-	Durable block.Pages // written with FUA, and so safe from a lost link
+	Durable block.Pages // need no writing: right already, or written with FUA
 
 	Remedy Remedy
 	Found  block.Buffer // on the destination, for a remedy
@@ -151,6 +155,8 @@ func (s *Slot) Idle() bool { return s.pending == 0 }
 type Table struct {
 	Live   []*Slot
 	Queues [2]Queue
+	// Unhashed are the slots in the phase Hashing.
+	Unhashed []*Slot
 	// Capacity counts the buffers in all.
 	Capacity int
 
@@ -186,7 +192,8 @@ func (t *Table) Open(task Task, side transport.Side) *Slot {
 		t.freeSlots = append(t.freeSlots, new(Slot))
 	}
 	s := pop(&t.freeSlots)
-	*s = Slot{Task: task, Side: side, Urgent: task > Clone, index: len(t.Live), Bad: s.Bad[:0]}
+	*s = Slot{Task: task, Side: side, Urgent: task > Clone, index: len(t.Live), Bad: s.Bad[:0], Diff: s.Diff}
+	s.Diff.Reset()
 	t.Live = append(t.Live, s)
 	t.count[task]++
 	return s
@@ -237,6 +244,11 @@ func (t *Table) Holding(n int64) *Slot {
 	return nil
 }
 
+// Hashed ends a slot's wait for its turn in the hash.
+func (t *Table) Hashed(s *Slot) {
+	s.Phase, t.Unhashed = Reading, slices.DeleteFunc(t.Unhashed, func(o *Slot) bool { return o == s })
+}
+
 // IsLowest reports whether every block before a slot's is being written, or done.
 func (t *Table) IsLowest(s *Slot) bool {
 	return !slices.ContainsFunc(t.Live, func(o *Slot) bool { return o.HoldsBlocks() && o.Phase < Writing && o.Blocks.Start < s.Blocks.Start })
@@ -259,9 +271,8 @@ func (t *Table) Cancel(fate Fate, match func(*Slot) bool) {
 			s.Fate = max(s.Fate, fate)
 		}
 	}
-	for i := range t.Queues {
-		q := &t.Queues[i]
-		q.Waiting = slices.DeleteFunc(q.Waiting, func(s *Slot) bool {
+	for _, waiting := range [...]*[]*Slot{&t.Queues[0].Waiting, &t.Queues[1].Waiting, &t.Unhashed} {
+		*waiting = slices.DeleteFunc(*waiting, func(s *Slot) bool {
 			if s.Fate <= Rewrite { // it has written nothing
 				s.Fate = Proceed
 				return false
@@ -269,6 +280,9 @@ func (t *Table) Cancel(fate Fate, match func(*Slot) bool) {
 			t.finished = append(t.finished, s)
 			return true
 		})
+	}
+	for i := range t.Queues {
+		q := &t.Queues[i]
 		for _, list := range [...]*[]*Request{&q.urgent, &q.normal, &q.delayed, &q.Suspects} {
 			*list = slices.DeleteFunc(*list, func(r *Request) bool {
 				cancelled := r.Slot.Fate != Proceed

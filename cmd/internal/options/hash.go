@@ -1,0 +1,85 @@
+package options
+
+import (
+	"fmt"
+	"math/bits"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/alecthomas/kong"
+
+	"nbdcpy/cmd/internal/units"
+	"nbdcpy/journal"
+)
+
+// Hashing has the flags of nbdcopy's blkhash.
+type Hashing struct {
+	Blkhash     HashKind `help:"Print the disk's blkhash after each pass. --blkhash=ALG/SIZE chooses md5, sha1, sha256 or sha512, and a block size (default sha256/64K)."`
+	BlkhashFile hashFile `remember:"" placeholder:"FILE" complete:"file" help:"Write the blkhash to this file instead."`
+}
+
+// DefaultHash is what a bare --blkhash asks for.
+var DefaultHash = journal.Hash{Algorithm: "sha256", BlockSize: 64 << 10}
+
+var algorithms = []string{"md5", "sha1", "sha256", "sha512"}
+
+// HashKind is --blkhash, with or without a value. Kind is nil if that was not given.
+type HashKind struct{ Kind *journal.Hash }
+
+// IsBool makes the flag's value optional.
+func (*HashKind) IsBool() bool { return true }
+
+// Decode implements kong.MapperValue.
+func (h *HashKind) Decode(ctx *kong.DecodeContext) error {
+	if h.Kind = new(DefaultHash); ctx.Scan.Peek().Type != kong.FlagValueToken {
+		return nil
+	}
+	return decode(ctx, h.Kind, parseHash)
+}
+
+func parseHash(text string) (kind journal.Hash, err error) {
+	name, size, sized := strings.Cut(text, "/")
+	kind, name = DefaultHash, strings.ReplaceAll(strings.ToLower(strings.TrimSpace(name)), "-", "")
+	switch {
+	case name == "false" && !sized:
+		return journal.Hash{}, nil
+	case name == "true" && !sized:
+	case slices.Contains(algorithms, name):
+		kind.Algorithm = name
+	case !sized && name != "" && '0' <= name[0] && name[0] <= '9':
+		size, sized = text, true
+	default:
+		return kind, fmt.Errorf("%q is not ALG or ALG/SIZE, where ALG is one of %s", text, strings.Join(algorithms, ", "))
+	}
+	if sized {
+		kind.BlockSize, err = units.ParseSize(size)
+	}
+	if err == nil && (kind.BlockSize > maxRequestSize || bits.OnesCount64(uint64(kind.BlockSize)) != 1) {
+		err = fmt.Errorf("%q is not a power of two up to 32M", size)
+	}
+	return kind, err
+}
+
+// hashFile is an absolute path, or - for standard output.
+type hashFile string
+
+func (f *hashFile) Decode(ctx *kong.DecodeContext) error {
+	return decode(ctx, (*string)(f), func(text string) (string, error) {
+		switch text {
+		case "":
+			return "", errEmpty
+		case "-":
+			return text, nil
+		}
+		return filepath.Abs(text)
+	})
+}
+
+// File returns the path to which the hash goes, or "" for standard output.
+func (h *Hashing) File() string {
+	if h.BlkhashFile == "-" {
+		return ""
+	}
+	return string(h.BlkhashFile)
+}

@@ -1,0 +1,89 @@
+package runner
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"nbdcpy/cmd/internal/exit"
+	"nbdcpy/cmd/internal/options"
+	"nbdcpy/cmd/internal/report"
+	"nbdcpy/cmd/internal/units"
+	"nbdcpy/journal"
+	"nbdcpy/recovery"
+	"nbdcpy/scheduler"
+	"nbdcpy/transport"
+)
+
+// A dry run and a comparison of two disks work on a journal in memory, and leave no job.
+
+// Compare checks two disks against each other.
+func (r *Runner) Compare(flags *options.NewJob, work Work) report.Outcome {
+	h := r.newHolder(work)
+	h.ends, h.jobless = [2]transport.Endpoint{flags.Source.Endpoint, flags.Destination.Endpoint}, true
+	return h.finish(h.compare(flags))
+}
+
+func (h *holder) compare(flags *options.NewJob) (err error) {
+	switch {
+	case h.work.Check.Repair:
+		return exit.Refuse("--repair is for a job: sync SRC DST writes what differs")
+	case h.Memory.Typed("journal"):
+		return exit.Refuse("verify SRC DST has no job: leave out --journal, or leave out SRC and DST")
+	case h.piped() || h.ends[transport.Destination].IsNull():
+		return exit.Refuse("a pipe or null: cannot be compared: both disks must be readable at any offset")
+	}
+	spec := specOf(flags, h.ends)
+	if h.folder, err = journal.InMemory(); err != nil {
+		return err
+	}
+	if err := h.decideNew(&spec); err != nil {
+		return err
+	}
+	return h.run(func() (recovery.Report, error) { return h.session.Compare(spec) })
+}
+
+// rehearse swaps the folder of a dry run for a copy. The real one stays locked meanwhile.
+func (h *holder) rehearse() (err error) {
+	if h.work.DryRun {
+		h.jobless, h.real = true, h.folder
+		h.folder, err = h.real.Scratch()
+	}
+	return err
+}
+
+// finishJobless is finish for such a command.
+func (h *holder) finishJobless(err error) report.Outcome {
+	if h.real != nil {
+		letGo := h.real.Close
+		if h.List.Keeps(h.real.Dir()) && !h.real.HasJob() {
+			letGo = h.real.Remove
+		}
+		defer func() { _ = letGo() }() // nothing was written to it
+	}
+	if h.store != nil {
+		err = errors.Join(err, h.store.Close())
+	}
+	if h.lock != nil {
+		h.lock.Release()
+	}
+	if errors.Is(err, scheduler.ErrStopped) {
+		err = fmt.Errorf("%w before the end; nothing was written", err)
+	}
+	outcome := report.Outcome{Err: exit.AfterSignal(err, int(h.signalCode.Load())), Elapsed: time.Since(h.began), Verification: h.verification}
+	if err != nil || !h.work.DryRun {
+		return outcome
+	}
+	job := &h.state().Job
+	outcome.Measure, outcome.Summary = &report.Measure{DryRun: true}, "dry run: a pipe's size and data are not known until it is read"
+	if !job.Unbounded {
+		outcome.Measure.SizeBytes = &job.Length
+		outcome.Summary = "dry run: " + units.Bytes(job.Length) + " in all"
+	}
+	if h.dataBytes >= 0 {
+		outcome.Measure.DataBytes = &h.dataBytes
+		outcome.Summary += ", with " + units.Bytes(h.dataBytes) + " of data to read"
+	}
+	outcome.Summary += "; nothing was written"
+	return outcome
+}

@@ -1,0 +1,93 @@
+package recovery
+
+import (
+	"nbdcpy/journal"
+)
+
+// Ranges is a list of the source disk's bytes that comes with a request.
+type Ranges struct {
+	// Each calls do for each range, in ascending order and without overlaps.
+	Each func(do func(start, end int64) error) error
+	// End is the largest end of a range, and Line where its file has that.
+	End, Line int64
+}
+
+// eventsPerBatch bounds the memory that a long list takes on its way into the journal.
+const eventsPerBatch = 64
+
+// nameLists returns the lists that the request brings, as the journal is to name them.
+func (d *Decision) nameLists() (lists journal.Lists) {
+	id := d.Intent.UnusedListID()
+	if r := d.request.Changed; r != nil {
+		lists.Changed = journal.List{ID: id, End: r.End, Line: r.Line}
+	}
+	if r := d.request.Used; r != nil {
+		lists.Used = journal.List{ID: id + 1, End: r.End, Line: r.Line}
+	}
+	return lists
+}
+
+// takeLists stores those of a request's lists that are named, and completes their names.
+func (s *Session) takeLists(lists *journal.Lists, changed, used *Ranges) error {
+	if changed == nil && used == nil {
+		return nil
+	}
+	err := s.store.Append([]journal.Event{{Kind: journal.Prune}})
+	for i, list := range [...]*journal.List{&lists.Changed, &lists.Used} {
+		if ranges := [...]*Ranges{changed, used}[i]; err == nil && ranges != nil && list.ID != 0 {
+			list.Taken = s.config.Now().UnixNano()
+			err = write(ranges, list, s.store.Append)
+		}
+	}
+	return err
+}
+
+func write(ranges *Ranges, list *journal.List, store func([]journal.Event) error) error {
+	var batch []journal.Event
+	w := journal.ListWriter{List: *list, Emit: func(e journal.Event) { batch = append(batch, e) }}
+	err := ranges.Each(func(start, end int64) (err error) {
+		if w.Add(journal.Span{Start: start, End: end}); len(batch) == eventsPerBatch {
+			err, batch = store(batch), nil
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	w.Close()
+	*list = w.List
+	return store(batch)
+}
+
+// sameUsed refuses a list of used ranges that is not the job's.
+func sameUsed(given *Ranges, has journal.List) error {
+	var list journal.List
+	if err := write(given, &list, func([]journal.Event) error { return nil }); err != nil {
+		return err
+	}
+	if has.ID == 0 || list.Sum != has.Sum {
+		return refuse("the job was not started with this --used list; sync --used takes a new one")
+	}
+	return nil
+}
+
+// refuseBeyond refuses lists that were not made for a source of this size.
+func refuseBeyond(lists journal.Lists, size int64) error {
+	for i, list := range [...]journal.List{lists.Changed, lists.Used} {
+		if size >= 0 && list.End > size {
+			return refuse("the %s list does not fit the source: line %d reaches to byte %d, and the source has %d",
+				[...]string{"--changed", "--used"}[i], list.Line, list.End, size)
+		}
+	}
+	return nil
+}
+
+// checkLists makes sure that the journal still has the whole of the lists that the work may go by.
+func (s *Session) checkLists(course *journal.Course) error {
+	for _, list := range [...]journal.List{course.Lists.Changed, course.Lists.Used, course.SyncLists.Changed, course.SyncLists.Used} {
+		if err := s.store.CheckList(list); err != nil {
+			return err
+		}
+	}
+	return nil
+}
