@@ -30,15 +30,20 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-func lazyEncoder(level zstd.EncoderLevel) func() *zstd.Encoder {
-	return sync.OnceValue(func() *zstd.Encoder {
-		return must(zstd.NewWriter(nil, zstd.WithEncoderLevel(level), zstd.WithEncoderConcurrency(workers()),
-			zstd.WithWindowSize(MaxPayload), zstd.WithEncoderCRC(false), zstd.WithLowerEncoderMem(true)))
-	})
+var zstdLevels = [levels]zstd.EncoderLevel{fast: zstd.SpeedFastest, usual: zstd.SpeedDefault, tight: zstd.SpeedBetterCompression}
+
+// worker compresses one payload at a time. It keeps the encoder of its last level alone, since each takes several MiB.
+type worker struct {
+	level   level
+	encoder *zstd.Encoder
 }
 
-var encoders = [levels]func() *zstd.Encoder{
-	fast: lazyEncoder(zstd.SpeedFastest), usual: lazyEncoder(zstd.SpeedDefault), tight: lazyEncoder(zstd.SpeedBetterCompression),
+func (w *worker) encode(l level, plain, room []byte) []byte {
+	if w.level != l {
+		w.level, w.encoder = l, must(zstd.NewWriter(nil, zstd.WithEncoderLevel(zstdLevels[l]), zstd.WithEncoderConcurrency(1),
+			zstd.WithWindowSize(MaxPayload), zstd.WithEncoderCRC(false), zstd.WithLowerEncoderMem(true)))
+	}
+	return w.encoder.EncodeAll(plain, room)
 }
 
 var decoder = sync.OnceValue(func() *zstd.Decoder {
@@ -63,7 +68,7 @@ func expand(plain, stored []byte) error {
 // Packer makes the frames for all connections to one peer.
 type Packer struct {
 	off      bool
-	slots    chan struct{}
+	idle     chan *worker
 	stubborn atomic.Bool // the last payload did not shrink
 
 	mu    sync.Mutex
@@ -72,7 +77,11 @@ type Packer struct {
 
 // NewPacker returns a Packer that compresses where that pays, or never.
 func NewPacker(compress bool) *Packer {
-	return &Packer{off: !compress, slots: make(chan struct{}, workers()), tuner: newTuner(workers())}
+	p := &Packer{off: !compress, idle: make(chan *worker, workers()), tuner: newTuner(workers())}
+	for range cap(p.idle) {
+		p.idle <- new(worker)
+	}
+	return p
 }
 
 // pack returns a frame in a Buffer.
@@ -97,16 +106,16 @@ func (p *Packer) shrink(room, plain []byte) (stored []byte) {
 	p.mu.Unlock()
 	var took time.Duration
 	if level != none {
-		p.slots <- struct{}{}
-		encoder, began := encoders[level](), time.Now()
-		if !p.stubborn.Load() || promising(room, plain) {
-			if stored = encoder.EncodeAll(plain, room); !shrank(stored, plain) {
+		w := <-p.idle
+		began := time.Now()
+		if !p.stubborn.Load() || w.promising(level, plain, room) {
+			if stored = w.encode(level, plain, room); !shrank(stored, plain) {
 				stored = nil
 			}
 			p.stubborn.Store(stored == nil)
 		}
 		took = time.Since(began)
-		<-p.slots
+		p.idle <- w
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -117,7 +126,7 @@ func (p *Packer) shrink(room, plain []byte) (stored []byte) {
 func shrank(stored, plain []byte) bool { return len(stored) < len(plain)-len(plain)/32 }
 
 // promising compresses a few pages from all over plain.
-func promising(room, plain []byte) bool {
+func (w *worker) promising(l level, plain, room []byte) bool {
 	stride := len(plain) / samplePages
 	if stride < 2*pageBytes {
 		return true
@@ -126,5 +135,5 @@ func promising(room, plain []byte) bool {
 	for i := range samplePages {
 		copy(sample[i*pageBytes:][:pageBytes], plain[(i+1)*stride-pageBytes:])
 	}
-	return shrank(encoders[fast]().EncodeAll(sample[:], room), sample[:])
+	return shrank(w.encode(l, sample[:], room), sample[:])
 }

@@ -74,7 +74,7 @@ func TestNoDamagedBitGivesOtherData(t *testing.T) {
 
 func TestACompressedPayloadCannotOutgrowItsRequest(t *testing.T) {
 	for _, size := range []int{4095, 4097, MaxPayload, 8 * MaxPayload} {
-		encoded := encoders[fast]().EncodeAll(bytes.Repeat([]byte{7}, size), make([]byte, headerBytes))
+		encoded := new(worker).encode(fast, bytes.Repeat([]byte{7}, size), make([]byte, headerBytes))
 		seal(encoded, Header{Type: Reply}, bytes.Repeat([]byte{7}, 4096))
 		room := make([]byte, 2*MaxPayload)
 		if err := frameOf(t, encoded).Into(room[:4096]); !errors.Is(err, driver.ErrProtocol) || bytes.IndexByte(room[4096:], 7) >= 0 {
