@@ -36,6 +36,7 @@ var zstdLevels = [levels]zstd.EncoderLevel{fast: zstd.SpeedFastest, usual: zstd.
 type worker struct {
 	level   level
 	encoder *zstd.Encoder
+	sample  [samplePages * pageBytes]byte
 }
 
 func (w *worker) encode(l level, plain, room []byte) []byte {
@@ -131,9 +132,9 @@ func (w *worker) promising(l level, plain, room []byte) bool {
 	if stride < 2*pageBytes {
 		return true
 	}
-	var sample [samplePages * pageBytes]byte
+	sample := w.sample[:]
 	for i := range samplePages {
 		copy(sample[i*pageBytes:][:pageBytes], plain[(i+1)*stride-pageBytes:])
 	}
-	return shrank(w.encode(l, sample[:], room), sample[:])
+	return shrank(w.encode(l, sample, room), sample)
 }
