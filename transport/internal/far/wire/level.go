@@ -27,7 +27,7 @@ const (
 	judgeBytes = 32 << 20
 	// leaveMargin times its share of the workers' time makes a level be left.
 	leaveMargin = 1.5
-	// plainMemory is how long the link's own rate is believed.
+	// plainMemory is how long the link's own rate is believed, and the cost that made compression stop.
 	plainMemory = 15 * time.Second
 )
 
@@ -37,7 +37,8 @@ type tuner struct {
 	level   level
 	workers float64
 	// cost is the seconds that a byte which shrinks would take at fast; 0 until known.
-	cost float64
+	cost   float64
+	leftAt time.Time // when a level was last left for an easier one
 	// plainRate is the bytes a second that the link took at plainAt, when the CPU was not the limit.
 	plainRate float64
 	plainAt   time.Time
@@ -78,7 +79,9 @@ func (t *tuner) judge(now time.Time, seconds float64) {
 	case strained && t.level == fast && now.Sub(t.plainAt) < plainMemory && rate > t.plainRate:
 		// The CPU is the limit, and yet the link alone is slower.
 	case strained:
-		t.level--
+		t.level, t.leftAt = t.level-1, now
+	case t.level == none && now.Sub(t.leftAt) > plainMemory: // the CPU may have been busy only then
+		t.level = fast
 	case t.level < tight && t.cost > 0 && rate*t.cost*effort[t.level+1]/t.workers < takeShare[t.level+1]:
 		t.level++
 	}

@@ -118,6 +118,19 @@ func TestTheLevelFollowsTheLink(t *testing.T) {
 	}
 }
 
+func TestCompressionComesBackAfterTheCPUHasBeenBusy(t *testing.T) {
+	tuner, now := newTuner(2), time.Unix(0, 0)
+	tuner.note(now, fast, MaxPayload, MaxPayload/3, 2*judgeAfter)
+	if tuner.level != none {
+		t.Fatalf("the level is %d while the CPU is busy", tuner.level)
+	}
+	for end := now.Add(2 * plainMemory); tuner.level == none; tuner.note(now, none, MaxPayload, MaxPayload, 0) {
+		if now = now.Add(100 * time.Millisecond); now.After(end) {
+			t.Fatal("it stays off on a slow link")
+		}
+	}
+}
+
 func FuzzFrames(f *testing.F) {
 	f.Add(NewPacker(true).pack(Header{Type: Reply}, prose))
 	f.Add(NewPacker(true).pack(Header{Type: Pulse}, nil))
