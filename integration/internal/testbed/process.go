@@ -6,6 +6,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 )
@@ -20,6 +21,10 @@ type Process struct {
 	bed            *Bed
 	stdout, stderr string
 	done           chan struct{}
+
+	mu      sync.Mutex
+	running *os.Process // Cmd's, or the one that has taken its place
+	killed  bool
 }
 
 // Command prepares any program to run in the Bed's folder and environment.
@@ -35,6 +40,12 @@ func (b *Bed) Command(program string, args ...string) *exec.Cmd {
 // A stack trace or a race report there fails the test.
 func (b *Bed) Launch(cmd *exec.Cmd) *Process {
 	b.Helper()
+	return b.supervise(cmd, func(*os.ProcessState) *exec.Cmd { return nil })
+}
+
+// supervise is Launch for a program that is replaced if successor, which sees how it ended, returns another.
+func (b *Bed) supervise(cmd *exec.Cmd, successor func(*os.ProcessState) *exec.Cmd) *Process {
+	b.Helper()
 	p := &Process{Cmd: cmd, bed: b, stdout: b.Path(".out"), stderr: b.Path(".err"), done: make(chan struct{})}
 	// Files, not pipes, so that a child that lives on does not hold up Wait.
 	stdout, stderr := b.open(p.stdout, os.O_WRONLY|os.O_CREATE), b.open(p.stderr, os.O_WRONLY|os.O_CREATE)
@@ -49,12 +60,32 @@ func (b *Bed) Launch(cmd *exec.Cmd) *Process {
 	if err := cmd.Start(); err != nil {
 		b.Fatalf("%v (integration/test.sh installs what the tests need)", err)
 	}
+	p.running = cmd.Process
 	go func() {
-		_ = cmd.Wait() // the exit status is read from ProcessState
-		close(p.done)
+		defer close(p.done)
+		for cmd != nil {
+			_ = cmd.Wait() // the exit status is read from ProcessState
+			cmd = p.replace(successor(cmd.ProcessState))
+		}
 	}()
 	b.Cleanup(p.finish)
 	return p
+}
+
+func (p *Process) replace(next *exec.Cmd) *exec.Cmd {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if next == nil || p.killed || next.Start() != nil {
+		return nil
+	}
+	p.running = next.Process
+	return next
+}
+
+func (p *Process) current() *os.Process {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.running
 }
 
 // Tool runs a program that must succeed, and returns its standard output.
@@ -76,7 +107,7 @@ func (p *Process) finish() {
 func tail(text string) string { return text[max(0, len(text)-1500):] }
 
 // PID is the process's id.
-func (p *Process) PID() int { return p.Cmd.Process.Pid }
+func (p *Process) PID() int { return p.current().Pid }
 
 // Done is closed when the process has ended.
 func (p *Process) Done() <-chan struct{} { return p.done }
@@ -94,11 +125,14 @@ func (p *Process) Running() bool {
 // Signal signals the process alone.
 func (p *Process) Signal(signal syscall.Signal) {
 	p.bed.Helper()
-	p.bed.Must(p.Cmd.Process.Signal(signal))
+	p.bed.Must(p.current().Signal(signal))
 }
 
 // Kill sends SIGKILL to the process's group, and waits for the process.
 func (p *Process) Kill() {
+	p.mu.Lock()
+	p.killed = true
+	p.mu.Unlock()
 	if p.Running() {
 		_ = syscall.Kill(-p.PID(), syscall.SIGKILL) // it may have just ended
 		<-p.done

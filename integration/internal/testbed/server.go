@@ -3,8 +3,10 @@ package testbed
 import (
 	"net"
 	"os"
+	"os/exec"
 	"slices"
 	"strconv"
+	"syscall"
 )
 
 // Server is a real NBD server.
@@ -125,7 +127,17 @@ func (s *Server) launch(b *Bed) bool {
 	b.Helper()
 	b.Must(os.RemoveAll(s.pidFile))
 	b.Must(os.RemoveAll(s.Socket))
-	s.Process = b.Launch(b.Command(s.prefix[0], slices.Concat(s.prefix[1:], s.args)...))
+	command := func() *exec.Cmd { return b.Command(s.prefix[0], slices.Concat(s.prefix[1:], s.args)...) }
+	// Even with one thread, nbdkit 1.32 aborts if a link is cut while it sends a map.
+	spare, mayAbort := command(), s.prefix[0] == "nbdkit" && !b.Threaded
+	s.Process = b.supervise(command(), func(ended *os.ProcessState) *exec.Cmd {
+		if !mayAbort || ended.Sys().(syscall.WaitStatus).Signal() != syscall.SIGABRT || os.RemoveAll(s.Socket) != nil {
+			return nil
+		}
+		next := exec.Command(spare.Path, spare.Args[1:]...)
+		next.Dir, next.Env, next.SysProcAttr = spare.Dir, spare.Env, spare.SysProcAttr
+		return next
+	})
 	b.Until(s.prefix[0]+" to listen", func() bool { return Exists(s.pidFile) || !s.Running() })
 	return Exists(s.pidFile)
 }
