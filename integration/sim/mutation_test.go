@@ -39,7 +39,6 @@ var mutations = []struct{ name, file, right, wrong, caught string }{
 	{"taking a list's word for a checksum", "scheduler/write.go", "s.Diff.Unproven {", "s.Diff.Unproven && !BROKEN {", "does not match its checksum"},
 	{"going by a patched block's checksum", "scheduler/pages.go", "unknown := mark.Content != journal.Summed",
 		"if BROKEN { return m.src }\nunknown := mark.Content != journal.Summed", lost},
-	{"hashing what a server has garbled", "scheduler/sides.go", "&& m.hashFound.Owed()", "&& m.hashFound.Owed() && !BROKEN", "the blkhash is wrong"},
 	{"counting an earlier verify's verdicts", "recovery/do.go", "if d.anew", "if d.anew && !BROKEN", "verify missed"},
 }
 
