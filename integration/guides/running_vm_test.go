@@ -110,9 +110,9 @@ func followTheWholePage(r *reader) {
 	// A pass that is killed ends as of its own moment, whatever the guest writes meanwhile.
 	r.Must(r.write(1, 16*MiB, 24*MiB))
 	r.follow(resume)
-	r.fails(further[1])
+	r.fails("copied 2")
 	r.killMidway(2, further[0])
-	r.fails(further[1])
+	r.fails("copied 2")
 	r.Must(r.write(2, 39*MiB, 64*KiB))
 	r.Must(r.write(0, 38*MiB, MiB))
 	r.follow(resume, further[1])
