@@ -26,6 +26,8 @@ type wideLink struct {
 	trouble func(*wan.Link)
 	every   time.Duration
 	overSSH bool
+	// firewalled closes every port but that of ssh.
+	firewalled bool
 
 	leastGoodput float64
 	mostOnWire   float64 // 0 is no target
@@ -85,7 +87,10 @@ func (c *crossing) copy(t *trial, src string) {
 	var from, to string
 	switch {
 	case c.link.overSSH:
-		t.trust(link.Far.SSHD(wan.FarAddress))
+		sshd := link.Far.SSHD(wan.FarAddress)
+		if t.trust(sshd); c.link.firewalled {
+			link.Firewall(sshd.Port)
+		}
 		if from, to = src, "far:"+dst; c.data == wan.ToNear {
 			from, to = "far:"+src, dst
 		}

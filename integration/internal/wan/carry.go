@@ -78,7 +78,9 @@ func (l *Link) collect(now time.Time, way Direction) (troubles []func()) {
 
 func (l *Link) admit(now time.Time, way Direction, f flight) {
 	if s, isTCP := parseSegment(f.packet()); isTCP {
-		f.connection = l.connections.follow(way, s)
+		if f.connection = l.connections.follow(way, s); l.barred(way, s) {
+			f.connection.fate = forgotten
+		}
 		if f.connection.fate == reset && s.flags&(flagACK|flagRST) == flagACK {
 			l.sendReset(way, s)
 		}

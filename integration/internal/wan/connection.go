@@ -35,8 +35,7 @@ func (cs *connections) follow(way Direction, s segment) *connection {
 		key = ports{near: key.far, far: key.near}
 	}
 	c := cs.byPorts[key]
-	opens := s.flags&(flagSYN|flagACK) == flagSYN
-	if c == nil || opens && s.seq != c.firstSeq {
+	if c == nil || s.opens() && s.seq != c.firstSeq {
 		c = &connection{firstSeq: s.seq}
 		cs.byPorts[key] = c
 		cs.opened++

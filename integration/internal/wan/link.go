@@ -63,6 +63,7 @@ type Link struct {
 	lanes       [2]lane
 	connections connections
 	darkUntil   time.Time
+	onlyPort    string // "" leaves all open
 	intervals   *rand.Rand
 	servers     int
 }

@@ -122,3 +122,25 @@ func TestAConnectionOutlivesABlackout(t *testing.T) {
 		t.Errorf("the retransmission is not counted: %+v", traffic)
 	}
 }
+
+func TestAFirewallLeavesOnePortOpen(t *testing.T) {
+	l := New(testbed.Parallel(t), short)
+	l.Firewall("22")
+	dial := func(port string, patience time.Duration) (err error) {
+		l.senders[ToFar].do(func() error {
+			_, err = net.DialTimeout("tcp4", net.JoinHostPort(FarAddress, port), patience)
+			return nil
+		})
+		return err
+	}
+	// Nothing listens, so a packet that gets through is refused.
+	if err := dial("22", testbed.Patience); !errors.Is(err, unix.ECONNREFUSED) {
+		t.Errorf("the open port: %v", err)
+	}
+	l.Far.Until("a lost attempt", func() bool {
+		if err := dial("23", 50*time.Millisecond); errors.Is(err, unix.ECONNREFUSED) {
+			t.Fatalf("another port: %v", err)
+		}
+		return l.Traffic(ToFar).LostBytes > 0
+	})
+}

@@ -49,6 +49,8 @@ func parseSegment(packet []byte) (s segment, isTCP bool) {
 	}, true
 }
 
+func (s segment) opens() bool { return s.flags&(flagSYN|flagACK) == flagSYN }
+
 // reset returns the packet with which a host that knew nothing of s would answer it.
 func (s segment) reset() []byte {
 	packet := make([]byte, ipHeaderBytes+tcpHeaderBytes)

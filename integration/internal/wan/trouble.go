@@ -2,6 +2,7 @@ package wan
 
 import (
 	"slices"
+	"strconv"
 	"time"
 )
 
@@ -31,6 +32,18 @@ func (l *Link) Forget() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.connections.doom(forgotten)
+}
+
+// Firewall leaves one port of the far host open. Attempts to connect to any other
+// get no answer.
+func (l *Link) Firewall(openPort string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.onlyPort = openPort
+}
+
+func (l *Link) barred(way Direction, s segment) bool {
+	return l.onlyPort != "" && way == ToFar && s.opens() && strconv.Itoa(int(s.to.Port())) != l.onlyPort
 }
 
 // Blackout loses every packet for a while, and returns at once. It replaces a
