@@ -12,6 +12,7 @@ import (
 // because it limits each connection on its own.
 type connections struct {
 	wanted, proven int
+	fresh, wasFar  bool
 	helped         bool      // some trial has raised the rate
 	joinedBy       time.Time // those that are not open by then were refused
 
@@ -54,11 +55,15 @@ const (
 	retryPeriods = 8
 )
 
-// Connected starts a generation, with as many connections as the last one had.
+// Connected starts a generation. The rest waits for the turn's end, when the link has its Health.
 func (f *Flow) Connected() {
-	l, now := f.link, f.turn.Now
-	f.interrupt(now)
-	f.empty = l.Info.RoundTrip
+	f.interrupt(f.turn.Now)
+	f.distance, f.fresh = distance{empty: f.link.Info.RoundTrip}, true
+}
+
+// begin gives a generation as many connections as the last one had.
+func (f *Flow) begin() {
+	l := f.link
 	if f.far() && f.least == 0 {
 		// No request has a fair latency while TCP starts, so the server is taken to be quick.
 		f.least = l.Info.RoundTrip + l.Info.RoundTrip/8
@@ -102,6 +107,13 @@ func (f *Flow) joining() bool { return f.open() < f.wanted && f.turn.Now.Before(
 // EndTurn measures the rate, and adds the operation that changes the number of connections if that is due.
 func (f *Flow) EndTurn() {
 	l, now := f.link, f.turn.Now
+	if f.wasFar && !f.far() && !f.helped && !f.fresh { // it was only slow, and starts again as a near server
+		f.proven, f.fresh = 0, true
+	}
+	if f.hop, f.wasFar = f.leastHop(), f.far(); f.fresh {
+		f.fresh = false
+		f.begin()
+	}
 	if f.wasFull {
 		f.full += now.Sub(f.seenAt)
 	}

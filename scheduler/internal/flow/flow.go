@@ -32,6 +32,7 @@ type Flow struct {
 	link     *link.Link
 	settings Settings
 	meter
+	distance
 	queue
 	connections
 	zeroes
@@ -40,12 +41,8 @@ type Flow struct {
 }
 
 const (
-	// A server from farRoundTrip away is across a link. A nearer one is limited by
-	// CPUs and disks, takes whole blocks best, and needs nearBlocks to keep them busy.
-	farRoundTrip = 2 * time.Millisecond
-	nearBlocks   = 4
-	// One that answers within localLatency shares our CPUs.
-	localLatency = time.Millisecond
+	// A near server needs nearBlocks to keep its CPUs and disks busy.
+	nearBlocks = 4
 	// Small requests let blocks finish in order, and lose little at a cut. Image
 	// formats take less than a cluster badly, so writes stay as large as the usual one.
 	leastRead  = 16 << 10
@@ -82,21 +79,11 @@ func New(t *turn.Turn, l *link.Link, settings Settings) Flow {
 	return Flow{turn: t, link: l, settings: settings, zeroes: zeroes{zeroBlocks: firstZeroBlocks}}
 }
 
-// far also heeds the least latency, since a busy host can make one handshake slow.
-func (f *Flow) far() bool {
-	return f.link.Info.RoundTrip >= farRoundTrip && (f.least == 0 || f.least >= farRoundTrip)
-}
-
-// Distant reports whether the side is across a link.
-func (f *Flow) Distant() bool { return f.far() }
-
 func (f *Flow) flaky() bool {
 	return f.link.Life > 0 && max(f.link.Life, f.turn.Now.Sub(f.link.Since)) < max(shortLife, 100*f.link.Info.RoundTrip)
 }
 
 func (f *Flow) cautious() bool { return f.link.Setbacks > oneAtATime }
-
-func (f *Flow) local() bool { return 0 < f.least && f.least < localLatency }
 
 func (f *Flow) leastRequest() int64 {
 	if least := f.link.Info.LeastRequest; least > 0 {
@@ -162,7 +149,7 @@ func (f *Flow) Longest(kind transport.Kind, limit int64, whole bool) int64 {
 // Sent counts a request that goes to the engine, and gives it its place in the window.
 func (f *Flow) Sent(kind transport.Kind, length, weight int64) Ticket {
 	if f.replyBytes += replyBytes(kind, length); weight == 0 {
-		return Ticket{}
+		return Ticket{entered: f.turn.Now}
 	}
 	return f.enter(f.turn.Now, weight)
 }
@@ -170,7 +157,10 @@ func (f *Flow) Sent(kind transport.Kind, length, weight int64) Ticket {
 // Ended counts one that has succeeded, failed or been lost.
 func (f *Flow) Ended(kind transport.Kind, length int64, t Ticket, succeeded bool) {
 	f.replyBytes, f.InFlight = f.replyBytes-replyBytes(kind, length), f.InFlight-t.weight
-	if succeeded && t.weight > 0 {
+	if !succeeded {
+		return
+	}
+	if f.exchanged(kind, f.turn.Now.Sub(t.entered)); t.weight > 0 {
 		f.deliver(f.turn.Now, t, kind != transport.Zero)
 	}
 }

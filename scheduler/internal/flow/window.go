@@ -32,19 +32,16 @@ const (
 type queue struct {
 	// fullness says, from 0 to 1, how sure it is that the path carries all that it can.
 	fullness float64
-	empty    time.Duration // the round trip without a queue
 }
 
 // watchQueue moves fullness towards what TCP's round trip shows. It does so over
 // several round trips, since the window that follows from it would otherwise swing.
 func (f *Flow) watchQueue(elapsed time.Duration) {
 	l := f.link
-	if !f.far() || !l.Ready() || f.InFlight == 0 || f.probing {
+	if !f.far() || !l.Ready() || f.InFlight == 0 || f.probing || f.tunnelled() {
 		return
 	}
-	if f.empty = min(f.empty, f.least); l.Health.RoundTrip >= f.empty/2 {
-		f.empty = min(f.empty, l.Health.RoundTrip)
-	}
+	f.empty = min(f.empty, f.least, l.Health.RoundTrip)
 	stretch := l.Health.RoundTrip.Seconds() / (f.empty + min(f.empty/2, jitter)).Seconds()
 	shown := min(max((stretch-queueBegins)/(queueFull-queueBegins), 0), 1)
 	switch starting := f.turn.Now.Sub(l.Since) < 3*ratePeriod*f.least; {
@@ -55,11 +52,6 @@ func (f *Flow) watchQueue(elapsed time.Duration) {
 	default:
 		f.fullness += (shown - f.fullness) * min(elapsed.Seconds()/(2*ratePeriod*f.latency()), 1)
 	}
-}
-
-// tunnelled reports whether TCP sees only a part of the path, such as the way to a local ssh.
-func (f *Flow) tunnelled() bool {
-	return 0 < f.link.Health.RoundTrip && f.link.Health.RoundTrip < f.empty/2
 }
 
 // queueHarms reports whether a queue costs anything. If not it is left alone, for it may be only jitter.
@@ -108,7 +100,7 @@ func (f *Flow) Window() int64 {
 		rate = 0
 	case !f.steady && f.far():
 		rate, floor = openingGain*f.rate(), f.firstWindow()
-	case l.Side == transport.Destination && f.flaky() && (!f.far() || l.Health.RoundTrip < f.empty/2):
+	case l.Side == transport.Destination && f.flaky() && (!f.far() || f.tunnelled()):
 		rate = fullGain * f.rate() // a tunnel hides the path's queue
 	case f.tunnelled(): // its replies always come in bursts, so the mean lags far behind
 		rate = usualGain * min(max(f.peaks[0], f.peaks[1]), 2*f.rate())

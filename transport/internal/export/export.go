@@ -4,6 +4,7 @@
 package export
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"syscall"
@@ -213,7 +214,10 @@ func (x *export) Push() (owed bool) {
 }
 
 func (x *export) Health() driver.Health {
-	h := driver.Health{Connections: len(x.inUse()), Dead: x.pulse.dead() && !x.idle(), RoundTrip: x.pulse.roundTrip, Loss: x.pulse.loss(), Stuck: x.stuck()}
+	h := driver.Health{
+		Connections: len(x.inUse()), Dead: x.pulse.dead() && !x.idle(), Stuck: x.stuck(),
+		RoundTrip: cmp.Or(x.pulse.roundTrip, x.pulse.idleRoundTrip), Loss: x.pulse.loss(),
+	}
 	for _, l := range x.links {
 		h.Quiet = max(h.Quiet, l.quiet())
 	}

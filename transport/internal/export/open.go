@@ -95,6 +95,7 @@ func (c *Client) open(g *driver.Generation, server Server, options nbd.Options, 
 	c.served, c.roundTrip = true, s.export.RoundTrip
 	c.compact = !s.export.Extended && c.roundTrip >= farRoundTrip
 	x.links, x.offered, x.id = []*link{first}, s.export, s.id
+	x.pulse.idleRoundTrip = first.wire.tcp().leastRoundTrip
 	x.fragments = newFragmentation(c, s.export)
 	x.target.options.Compact = !s.export.Extended
 

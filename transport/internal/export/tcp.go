@@ -104,6 +104,7 @@ type pulse struct {
 	takenAt          time.Duration
 	together, alone  doubt
 	roundTrip        time.Duration
+	idleRoundTrip    time.Duration // the least of the first connection's handshake
 	segments, resent float64
 }
 
