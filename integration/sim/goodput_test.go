@@ -143,15 +143,17 @@ func (c *conduit) run(t *testing.T) float64 {
 func TestFlowControlFillsEachKindOfPath(t *testing.T) {
 	const ms = time.Millisecond
 	for name, template := range map[string]trial{
-		"thin":                      {path: path{rate: 1e6, roundTrip: 80 * ms}, leastShare: 0.9, mostConnections: 8},
-		"short":                     {path: path{rate: 10e6, roundTrip: 5 * ms}, leastShare: 0.95, mostConnections: 8},
-		"long":                      {path: path{rate: 8e6, roundTrip: 150 * ms}, leastShare: 0.88, mostConnections: 16},
-		"very long":                 {path: path{rate: 4e6, roundTrip: 600 * ms}, leastShare: 0.68, mostConnections: 16},
-		"slow on each connection":   {path: path{rate: 8e6, roundTrip: 100 * ms, maxWindow: 24 << 10}, leastShare: 0.8, mostConnections: 64},
-		"one connection only":       {path: path{rate: 8e6, roundTrip: 100 * ms, maxConnections: 1}, leastShare: 0.88, mostConnections: 1},
-		"a slow server":             {path: path{rate: 5e6, roundTrip: 20 * ms}, service: 300 * ms, leastShare: 0.7, mostConnections: 64},
-		"a server that grows slow":  {path: path{rate: 5e6, roundTrip: 20 * ms}, laterService: 300 * ms, leastShare: 0.6, mostConnections: 64},
-		"reset every seven seconds": {path: path{rate: 8e6, roundTrip: 70 * ms}, life: 7 * time.Second, leastShare: 0.7, mostConnections: 16},
+		"thin":                        {path: path{rate: 1e6, roundTrip: 80 * ms}, leastShare: 0.9, mostConnections: 8},
+		"short":                       {path: path{rate: 10e6, roundTrip: 5 * ms}, leastShare: 0.95, mostConnections: 8},
+		"long":                        {path: path{rate: 8e6, roundTrip: 150 * ms}, leastShare: 0.88, mostConnections: 16},
+		"very long":                   {path: path{rate: 4e6, roundTrip: 600 * ms}, leastShare: 0.68, mostConnections: 16},
+		"slow on each connection":     {path: path{rate: 8e6, roundTrip: 100 * ms, maxWindow: 24 << 10}, leastShare: 0.8, mostConnections: 64},
+		"one connection only":         {path: path{rate: 8e6, roundTrip: 100 * ms, maxConnections: 1}, leastShare: 0.88, mostConnections: 1},
+		"a slow server":               {path: path{rate: 5e6, roundTrip: 20 * ms}, service: 300 * ms, leastShare: 0.7, mostConnections: 64},
+		"a server that grows slow":    {path: path{rate: 5e6, roundTrip: 20 * ms}, laterService: 300 * ms, leastShare: 0.6, mostConnections: 64},
+		"a tunnel":                    {path: path{rate: 8e6, roundTrip: 100 * ms, tunnel: true, maxWindow: 2 << 20}, leastShare: 0.93, mostConnections: 16},
+		"a tunnel of narrow channels": {path: path{rate: 8e6, roundTrip: 100 * ms, tunnel: true, maxWindow: 64 << 10}, leastShare: 0.7, mostConnections: 64},
+		"reset every seven seconds":   {path: path{rate: 8e6, roundTrip: 70 * ms}, life: 7 * time.Second, leastShare: 0.7, mostConnections: 16},
 	} {
 		for far, way := range []string{src: "pull", dst: "push"} {
 			t.Run(name+"/"+way, func(t *testing.T) {

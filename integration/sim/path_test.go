@@ -15,6 +15,8 @@ type path struct {
 	roundTrip      time.Duration
 	maxWindow      int64 // 0 is no cap
 	maxConnections int   // that the server admits
+	// tunnel hides the path from our TCP. Each connection has maxWindow from the start, as ssh's channels do.
+	tunnel bool
 
 	freeAt  time.Time
 	carried int64
@@ -59,7 +61,14 @@ func (p *path) dial(w *world, info *transport.Info) *tcp {
 	return t
 }
 
-func (t *tcp) open() { t.streams = append(t.streams, &stream{tcp: t, window: initialWindow}) }
+func (t *tcp) open() { t.streams = append(t.streams, &stream{tcp: t, window: t.firstWindow()}) }
+
+func (p *path) firstWindow() int64 {
+	if p.tunnel {
+		return p.maxWindow
+	}
+	return initialWindow
+}
 
 func (t *tcp) close() {
 	if t != nil {
@@ -80,7 +89,9 @@ func (t *tcp) inUse() []*stream { return t.streams[:min(len(t.streams), t.wanted
 
 func (t *tcp) report(health *transport.Health) {
 	streams := slices.SortedFunc(slices.Values(t.inUse()), byLoad)
-	health.Connections, health.RoundTrip = len(streams), t.smoothed
+	if health.Connections, health.RoundTrip = len(streams), t.smoothed; t.tunnel {
+		health.RoundTrip = 0
+	}
 	for _, s := range streams {
 		health.Stuck += max(s.owed-2*streams[(len(streams)-1)/2].owed-128<<10, 0)
 	}
@@ -120,7 +131,7 @@ func (s *stream) carry(bytes int64, arrived func()) {
 		s.world.after(s.roundTrip/2, arrived)
 	default:
 		if s.unacknowledged == 0 && s.world.now.Sub(s.sentAt) > 2*s.roundTrip+200*time.Millisecond {
-			s.window = initialWindow // it starts slowly again after a rest
+			s.window = s.firstWindow() // it starts slowly again after a rest
 		}
 		s.queue = append(s.queue, &message{bytes, arrived})
 		s.pump()

@@ -31,8 +31,9 @@ type connections struct {
 
 const (
 	// Each doubling of the first connections saves TCP a round trip of its slow start.
-	// So there is one for each roundTripPerConnection, within these bounds. A source
-	// starts with enough for the care for nbdkit's abort.
+	// So there is one for each roundTripPerConnection, within these bounds. In a tunnel
+	// the slow start is not ours, and connections that share it only delay each other's
+	// blocks, so it gets the fewest. A source starts with enough for the care for nbdkit's abort.
 	leastFarConnections, mostFirstConnections = 4, 16
 	roundTripPerConnection                    = 5 * time.Millisecond
 	// On a path that is full, no more are kept than the window can feed, down to leastFed.
@@ -84,10 +85,13 @@ func (f *Flow) begin() {
 }
 
 func (f *Flow) firstConnections() (n int) {
-	if f.far() {
+	switch {
+	case f.tunnelled():
+		n = leastFarConnections
+	case f.far():
 		n = min(max(int(f.link.Info.RoundTrip/roundTripPerConnection), leastFarConnections), mostFirstConnections)
 	}
-	if f.mayBeNbdkit() {
+	if f.mayBeNbdkit() && f.link.Info.RoundTrip <= maxSparingRoundTrip {
 		return max(n, sparingConnections)
 	}
 	return n
