@@ -91,10 +91,7 @@ func (f *Flow) firstConnections() (n int) {
 	case f.far():
 		n = min(max(int(f.link.Info.RoundTrip/roundTripPerConnection), leastFarConnections), mostFirstConnections)
 	}
-	if f.mayBeNbdkit() && f.link.Info.RoundTrip <= maxSparingRoundTrip {
-		return max(n, sparingConnections)
-	}
-	return n
+	return max(n, f.toSpare())
 }
 
 func (f *Flow) joinDeadline() time.Time { return f.turn.Now.Add(12*f.link.Info.RoundTrip + turn.Idle) }
@@ -118,11 +115,15 @@ func (f *Flow) EndTurn() {
 		f.fresh = false
 		f.begin()
 	}
+	if need := min(f.toSpare(), l.Info.MaxConnections); f.proven < need {
+		f.proven = need
+		f.spread(max(f.wanted, need))
+	}
 	if f.wasFull {
 		f.full += now.Sub(f.seenAt)
 	}
 	f.watchQueue(now.Sub(f.seenAt))
-	f.wasFull, f.seenAt = f.InFlight >= f.Window(), now
+	f.wasFull, f.seenAt = f.InFlight >= f.Window() || f.modest() && f.wouldShare(transport.Read, f.BlockSize), now
 	f.probeIf(now, !f.far() || f.starved()) // on a far link a probe costs too much to be a habit
 	if !l.Ready() || f.joining() || f.probing {
 		f.from, f.full = mark{now, f.delivered}, 0

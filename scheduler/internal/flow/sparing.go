@@ -11,6 +11,12 @@ import (
 const (
 	sparingConnections  = 8
 	maxSparingRoundTrip = 60 * time.Millisecond
+	// A server on our own CPUs pays for each connection with threads and buffers that
+	// crowd the cache. Large reads get half of localConnections, so that it reads one block
+	// while it sends another. The rest are for queries, whose replies must not wait behind those.
+	localConnections = 4
+	// A server's first answers are slow, so for warmUp any near one passes for local.
+	warmUp = 100 * time.Millisecond
 	// blockingBytes is a reply that does not fit in a socket's buffer.
 	blockingBytes = 128 << 10
 )
@@ -18,13 +24,31 @@ const (
 // mayBeNbdkit reports whether the side is a source that is not a far end.
 func (f *Flow) mayBeNbdkit() bool { return f.link.Side == transport.Source && !f.link.Info.CanSum }
 
+// modest reports whether the side makes do with localConnections, until a trial finds that
+// more are faster. Clients' reads cannot wait for a free one.
+func (f *Flow) modest() bool {
+	warming := !f.link.Ready() || f.turn.Now.Sub(f.link.Since) < warmUp
+	return f.link.Info.MaxConnections > 0 && !f.far() && !f.Gentle && (f.local() || f.least == 0 || warming)
+}
+
+// toSpare returns the fewest connections with which the care is taken, or 0 where it never is.
+func (f *Flow) toSpare() int {
+	switch {
+	case !f.mayBeNbdkit() || f.empty > maxSparingRoundTrip:
+		return 0
+	case f.modest():
+		return localConnections
+	}
+	return sparingConnections
+}
+
 func (f *Flow) sparing() bool {
-	planned := f.open()
+	planned, need := f.open(), f.toSpare()
 	if f.joining() {
 		planned = f.wanted
 	}
-	return f.mayBeNbdkit() && f.settings.Requests == 0 && f.link.Info.RoundTrip <= maxSparingRoundTrip &&
-		planned >= sparingConnections && f.rate()*f.least.Seconds() < 0.7*float64(int64(planned)*f.BlockSize)
+	return f.settings.Requests == 0 && 0 < need && need <= planned &&
+		f.rate()*f.least.Seconds() < 0.7*float64(int64(max(planned, sparingConnections))*f.BlockSize)
 }
 
 func replyBytes(kind transport.Kind, length int64) int64 {
@@ -35,5 +59,9 @@ func replyBytes(kind transport.Kind, length int64) int64 {
 }
 
 func (f *Flow) wouldShare(kind transport.Kind, length int64) bool {
-	return kind == transport.Read && f.sparing() && f.replyBytes+replyBytes(kind, length) > int64(f.open())*blockingBytes
+	lanes := f.open()
+	if f.modest() {
+		lanes = max(lanes/2, 1)
+	}
+	return kind == transport.Read && f.sparing() && f.replyBytes+replyBytes(kind, length) > int64(lanes)*blockingBytes
 }
