@@ -52,6 +52,8 @@ type List struct {
 	End int64
 	// EndLine is the line that gave End. In JSON, which is one line, it is the entry.
 	EndLine int64
+	// Unended says that the last line looks whole, but has no line break to show it.
+	Unended bool
 
 	use    Use
 	most   int64

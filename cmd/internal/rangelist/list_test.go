@@ -246,6 +246,14 @@ func TestRefusalsNameTheLineAndTheCause(t *testing.T) {
 	}
 }
 
+func TestALastLineThatLooksWholeNeedsNoLineBreak(t *testing.T) {
+	for text, end := range map[string]int64{"0 4096": 4096, "offset,length\r\n0,1\r\n1M,64K": 1<<20 + 64<<10, "Offset Length Type\n0 100 data": 100} {
+		if l, err := Read(strings.NewReader(text), Changed, ""); err != nil || l.End != end || !l.Unended {
+			t.Errorf("%q gives %+v, %v", text, l, err)
+		}
+	}
+}
+
 func TestAListThatIsCutOffIsRefused(t *testing.T) {
 	for _, sample := range samples {
 		for n := range len(sample.text) - 1 {
@@ -253,7 +261,7 @@ func TestAListThatIsCutOffIsRefused(t *testing.T) {
 			if !sample.closed && strings.HasSuffix(cut, "\n") {
 				continue // nothing shows it
 			}
-			if _, err := Read(strings.NewReader(cut), Changed, ""); err == nil {
+			if l, err := Read(strings.NewReader(cut), Changed, ""); err == nil && (sample.closed || !l.Unended) {
 				t.Errorf("%q is accepted", cut)
 			}
 		}

@@ -41,7 +41,8 @@ func (t *table) read(cells [][]byte) (err error) {
 	}
 	lone := t.loneNumber(cells)
 	for first := true; len(cells) > 0; first = false {
-		if t.in.cutOff && (!first || digits(cells[0]) > 0) {
+		t.list.Unended = t.in.cutOff && t.looksWhole(cells)
+		if t.in.cutOff && !t.list.Unended && (!first || digits(cells[0]) > 0) {
 			break
 		}
 		if err := t.row(cells); err != nil {
@@ -54,7 +55,7 @@ func (t *table) read(cells [][]byte) (err error) {
 			return err
 		}
 	}
-	if t.in.cutOff {
+	if t.in.cutOff && !t.list.Unended {
 		return t.in.errorf("the last line has no line break, so the list may be cut off: if it is whole, end it with one")
 	}
 	if t.columns.width == 0 {
@@ -65,6 +66,21 @@ func (t *table) read(cells [][]byte) (err error) {
 		t.list.Kind = kindRBDTable
 	}
 	return lone
+}
+
+// looksWhole judges a last row without a line break, as many editors save it. A
+// number that has lost digits is seldom a whole number of sectors.
+func (t *table) looksWhole(cells [][]byte) bool {
+	const sector = 512
+	last := cells[len(cells)-1]
+	if len(cells) < max(t.columns.width, 2) || !hasNumber(cells) {
+		return false
+	}
+	if _, known := exists(last); known && len(cells) > 2 {
+		return true
+	}
+	n, err := size(last)
+	return err == nil && n > 0 && n%sector == 0
 }
 
 // loneNumber is the refusal for a list in which every row is like 524,288.

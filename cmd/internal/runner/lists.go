@@ -1,6 +1,7 @@
 package runner
 
 import (
+	"fmt"
 	"os"
 
 	"golang.org/x/sys/unix"
@@ -37,10 +38,16 @@ func (w *Work) ReadLists() (release func(), err error) {
 		if err != nil {
 			return release, exit.Refuse("--%s %s: %w", given.flag, given.path, err)
 		}
+		if list.Unended {
+			w.doubts = append(w.doubts, fmt.Sprintf("the last line of the --%s list has no line break: it is taken as whole, but the list may be cut off", given.flag))
+		}
 		lists, *given.into = append(lists, list), &recovery.Ranges{Each: list.Each, End: list.End, Line: list.EndLine}
 	}
 	return release, nil
 }
+
+// Doubts are warnings about the lists that were read.
+func (w *Work) Doubts() []string { return w.doubts }
 
 func readList(path string, use rangelist.Use) (_ *rangelist.List, err error) {
 	file := os.Stdin
