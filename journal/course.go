@@ -117,10 +117,10 @@ type Stamp struct {
 
 // Finished reports whether nothing is left to copy: the present pass has
 // confirmed everything, it has seen afterwards that a source file was still the
-// same, it has its hash, and no other pass has been asked for.
+// same, it has ended with its hash, and no other pass has been asked for.
 func (s *State) Finished() bool {
 	c := &s.Course
-	return s.Complete() && !c.Sync.Asked && !c.Hash.Owed() && (c.Stage == Copied || c.Stage == Copying && c.Stamps[0] == Stamp{})
+	return s.Complete() && !c.Sync.Asked && (c.Stage == Copied || c.Stage == Copying && !c.Hash.Owed() && c.Stamps[0] == Stamp{})
 }
 
 // HasClientWrites reports whether the destination holds data that exists nowhere else.

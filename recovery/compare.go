@@ -30,7 +30,7 @@ func (s *Session) Compare(spec Spec) (Report, error) {
 		return Report{}, err
 	}
 	s.announce()
-	plan := scheduler.Plan{Mode: scheduler.Compare, Sides: [2]scheduler.Scrutiny{scheduler.BySize, scheduler.BySize}}
+	plan := scheduler.Plan{Mode: scheduler.Compare, Sides: [2]scheduler.Scrutiny{scheduler.BySize, scheduler.BySize}, UsedOnly: true}
 	plan.Blocks.Set(s.job.Blocks(), true)
 	if err := s.run(plan); err != nil {
 		return Report{}, err

@@ -76,6 +76,9 @@ func (s *Session) copyPass() error {
 			return err
 		}
 	}
+	if err := s.useChanges(); err != nil {
+		return err
+	}
 	if err := s.vouchForCopy(); err != nil {
 		return err
 	}

@@ -69,6 +69,10 @@ func (d *Decision) start() {
 		return
 	case Sync:
 		d.Intent.Adopts, d.Bitmap = true, d.request.Bitmap
+		if d.request.Used != nil && (d.Bitmap != "" || d.request.Changed != nil) {
+			d.Bitmap, d.Intent.Lists.Changed = "", journal.List{}
+			d.warn("the changes do not tell what the --used list leaves out: comparing all that is used")
+		}
 	default:
 	}
 	d.askHash()
@@ -136,9 +140,6 @@ func (d *Decision) sync(state *journal.State) error {
 	case lists.Used.ID != 0:
 		order.Bitmap, lists.Changed = "", journal.List{}
 		d.warn("%s does not tell what a new --used list adds or leaves out: reading all that is used", changes)
-	}
-	if c.Lists.Used.ID != 0 && lists.Used.ID == 0 {
-		d.warn("only the ranges of the job's --used list are copied; if others have come into use since it was made, give a new list with --used")
 	}
 	c.Sync, c.SyncLists, c.Check, c.AllowChanges, c.FillBad = order, lists, journal.Order{}, r.AllowChanges, r.FillBad
 	d.beginPass()
@@ -211,7 +212,7 @@ func Next(state *journal.State, overtaken string) (Request, bool) {
 		next.Verb = Sync
 	case found(state, journal.Damaged):
 		next.Verb, next.Check.Repair = Verify, true
-	case !c.ThenVerify:
+	case !c.ThenVerify && !c.Hash.Owed():
 		return next, false
 	}
 	_, err := Decide(state, next)

@@ -90,10 +90,14 @@ func (d *Decision) revisit(state *journal.State) error {
 			order.Asked, order.Disks[side], order.Dir, d.anew = true, given, cmp.Or(r.Dir, order.Dir), true
 		}
 	}
-	if err := d.thenCheck(state); err != nil || len(d.steps) > 0 {
-		return err
+	err := d.thenCheck(state)
+	if err == nil && len(d.steps) == 0 {
+		err = knownDamage(state)
 	}
-	if err := knownDamage(state); err != nil {
+	if err == nil && d.Intent.Hash.Owed() {
+		err = d.hashLate(state)
+	}
+	if err != nil || len(d.steps) > 0 {
 		return err
 	}
 	// A server may be long gone with the copy in good hands, but a path is here to look at.
@@ -103,6 +107,16 @@ func (d *Decision) revisit(state *journal.State) error {
 	d.Uses[src] = d.Intent.Stamps[src] != journal.Stamp{} && !r.AllowChanges && d.Job.Disks[src].Name == state.Job.Disks[src].Name
 	d.Uses[src] = d.Uses[src] || r.Unsure && r.Verb == Run && !state.Job.Piped
 	d.steps = []step{recall}
+	return nil
+}
+
+// hashLate reads the copy, or the source if the copy was discarded.
+func (d *Decision) hashLate(state *journal.State) error {
+	if state.Job.Piped {
+		return refuse("this job went through a pipe, which cannot be read again for a blkhash")
+	}
+	d.steps = append(d.steps, digest)
+	d.Uses[dst], d.Uses[src] = true, d.Uses[src] || state.Job.Disks[dst].Size < 0
 	return nil
 }
 

@@ -54,6 +54,8 @@ func (s *Session) take(step step) error {
 		return s.copyPass()
 	case serveAll:
 		return s.serve()
+	case digest:
+		return s.digest()
 	case measure:
 		return s.measure()
 	default:
@@ -64,7 +66,13 @@ func (s *Session) take(step step) error {
 // record makes the request durable, so that resume finishes it whatever happens next.
 func (s *Session) record(before *journal.State) error {
 	d := &s.decision
-	if s.fresh {
+	var events []journal.Event
+	for _, warning := range d.warnings {
+		events = append(events, s.note("warning", "%s", warning))
+	}
+	if s.fresh && len(events) > 0 {
+		return s.loop.Append(events...)
+	} else if s.fresh {
 		return nil
 	}
 	s.job = d.Job
@@ -74,10 +82,9 @@ func (s *Session) record(before *journal.State) error {
 	} else if err == nil && r.Used != nil {
 		err = sameUsed(r.Used, cmp.Or(d.Intent.SyncLists.Used, d.Intent.Lists.Used))
 	}
-	if err != nil || d.Idle() {
+	if err != nil || d.Idle() && d.Intent.Hash == before.Course.Hash {
 		return err
 	}
-	var events []journal.Event
 	if !reflect.DeepEqual(d.Intent, before.Course) {
 		events = append(events, journal.Event{Kind: journal.Steer, Course: &d.Intent})
 	}
@@ -87,9 +94,6 @@ func (s *Session) record(before *journal.State) error {
 	}
 	if d.anew {
 		events = append(events, uncheck(before)...)
-	}
-	for _, warning := range d.warnings {
-		events = append(events, s.note("warning", "%s", warning))
 	}
 	if len(events) == 0 {
 		return nil

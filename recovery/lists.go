@@ -1,6 +1,8 @@
 package recovery
 
 import (
+	"cmp"
+
 	"nbdcpy/journal"
 )
 
@@ -75,7 +77,7 @@ func sameUsed(given *Ranges, has journal.List) error {
 func refuseBeyond(lists journal.Lists, size int64) error {
 	for i, list := range [...]journal.List{lists.Changed, lists.Used} {
 		if size >= 0 && list.End > size {
-			return refuse("the %s list does not fit the source: line %d reaches to byte %d, and the source has %d",
+			return refuse("the %s list does not fit the source: its entry or line %d reaches to byte %d, and the source has %d",
 				[...]string{"--changed", "--used"}[i], list.Line, list.End, size)
 		}
 	}
@@ -90,4 +92,34 @@ func (s *Session) checkLists(course *journal.Course) error {
 		}
 	}
 	return nil
+}
+
+// useChanges adds the pass's changes to the used ranges, since what has been written matters.
+func (s *Session) useChanges() error {
+	course := s.store.State().Course
+	lists := [...]journal.List{course.Lists.Used, course.Lists.Changed}
+	if lists[0].ID == 0 || lists[1].ID == 0 {
+		return nil
+	}
+	both := Ranges{Each: func(do func(start, end int64) error) error {
+		for pos := int64(0); ; {
+			used, errUsed := s.store.NextListed(lists[0], pos)
+			next, err := s.store.NextListed(lists[1], pos)
+			if used.Start < next.Start {
+				next = used
+			}
+			if err = cmp.Or(errUsed, err); err != nil || next.Len() == 0 {
+				return err
+			}
+			if err := do(max(next.Start, pos), next.End); err != nil {
+				return err
+			}
+			pos = next.End
+		}
+	}}
+	merged := journal.Lists{Used: journal.List{ID: course.UnusedListID()}}
+	if err := s.takeLists(&merged, nil, &both); err != nil || merged.Used.Sum == lists[0].Sum {
+		return err
+	}
+	return s.loop.Append(s.steer(func(c *journal.Course) { c.Lists.Used = merged.Used }))
 }

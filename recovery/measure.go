@@ -20,6 +20,9 @@ func (s *Session) measure() error {
 			return err
 		}
 	}
+	if err := s.useChanges(); err != nil {
+		return err
+	}
 	state := s.store.State()
 	listed, rest := s.speaksFor(state), s.owed(state)
 	for blocks := range listed.All() {

@@ -74,9 +74,9 @@ func (s *Session) recheck(state *journal.State) error {
 	case is < was:
 		return shrunk(is, was)
 	case state.Course.Stage == journal.Copied:
-		// Only a repair or a hash was left undone. Nobody has asked for the copy to be replaced.
+		// Only a repair was left undone. Nobody has asked for the copy to be replaced.
 		return cmp.Or(s.loop.Append(s.steer(func(c *journal.Course) { c.Stage = journal.Stale })),
-			differs("the source file has changed since it was copied, so it cannot finish what was asked; sync copies its present content"))
+			differs("the source file has changed since it was copied, so it cannot finish the repair; sync copies its present content"))
 	}
 	if err := s.loop.Append(s.note("warning", sourceChanged)); err != nil {
 		return err

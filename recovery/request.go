@@ -88,6 +88,7 @@ const (
 	copyAll
 	serveAll
 	check
+	digest // make a blkhash that was asked for after the pass
 	measure
 )
 

@@ -36,6 +36,8 @@ type Config struct {
 	// Approve, if set, sees a job that already exists just before the session
 	// begins to write, with the range that it will write, and may refuse it.
 	Approve func(*journal.Job) error
+	// OpenedReadOnly says that a dry run has opened so a destination that could be written.
+	OpenedReadOnly bool
 	// Now and Spawn replace time.Now and the go statement, for simulation.
 	Now   func() time.Time
 	Spawn func(func())

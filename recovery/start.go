@@ -231,7 +231,7 @@ func (s *Session) vet(spec Spec, from, to transport.Info) error {
 
 // vetForWriting refuses a destination that cannot or must not be written.
 func (s *Session) vetForWriting(withSource bool) error {
-	if s.loop.Info(dst).ReadOnly {
+	if s.loop.Info(dst).ReadOnly && !s.config.OpenedReadOnly {
 		return refuse("the destination is read-only")
 	}
 	apart := max(s.job.Disks[src].Offset, s.job.Disks[dst].Offset) - min(s.job.Disks[src].Offset, s.job.Disks[dst].Offset)

@@ -57,6 +57,10 @@ func (s *Session) beginPass(bitmap string) error {
 		lists.Changed = journal.List{}
 		events = append(events, s.note("warning", "the source file has changed since the --changed list was given: reading the whole source"))
 	}
+	if told := state.Complete() && (bitmap != "" || lists.Changed.ID != 0); state.Course.Lists.Used.ID != 0 && lists.Used.ID == 0 && !told {
+		events = append(events, s.note("warning",
+			"only the ranges of the job's --used list are copied; if others have come into use since it was made, give sync a new list with --used"))
+	}
 	if end := s.job.Blocks().End; job.Length > s.job.Length && s.job.Origin(end) > s.job.Length {
 		events = append(events, journal.Event{Kind: journal.Claim, Span: journal.Span{Start: end - 1, End: end}})
 	}

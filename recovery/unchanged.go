@@ -11,7 +11,7 @@ const (
 	// stretchRuns bounds the runs of listed blocks that are in hand at once, and so the memory.
 	stretchRuns = 128 << 10
 	// samples is how many blocks beside the listed ones, and how many more elsewhere, vouch for an older copy.
-	samples = 16
+	samples, leastSamples = 16, 4
 )
 
 // speaksFor returns the blocks whose changes the pass's list tells: those that the pass
@@ -92,13 +92,24 @@ func (s *Session) vouchForCopy() error {
 		}
 		next = listed.End
 	}
-	if err := s.run(plan); err != nil {
+	if err := s.run(scheduler.Plan{Mode: scheduler.Count, Sides: plan.Sides, Blocks: plan.Blocks}); err != nil {
 		return err
 	}
+	why := "too little data is left out of the changes to check the destination by"
+	if s.config.Tuning.Allocated {
+		why = "--allocated must fill holes wherever they are"
+	} else if s.loop.Progress().DataBytes > 0 && plan.Blocks.Total() >= min(leastSamples, end/2) {
+		if err := s.run(plan); err != nil {
+			return err
+		}
+		why = "the destination differs from the source in places that are not listed as changed"
+		if state = s.store.State(); len(state.DamagedRanges()) == 0 && !state.Course.FlushFailed {
+			why = ""
+		}
+	}
 	events := []journal.Event{{Kind: journal.Check, Span: s.job.Blocks()}}
-	if state = s.store.State(); len(state.DamagedRanges()) > 0 || state.Course.FlushFailed {
-		events = append(events, s.steer(func(c *journal.Course) { c.Lists.Changed = journal.List{} }),
-			s.note("warning", "the destination differs from the source in places that are not listed as changed, so all of it is compared"))
+	if why != "" {
+		events = append(events, s.steer(func(c *journal.Course) { c.Lists.Changed = journal.List{} }), s.note("warning", "%s, so all of it is compared", why))
 	}
 	return s.loop.Append(events...)
 }

@@ -1,6 +1,7 @@
 package scheduler
 
 import (
+	"fmt"
 	"time"
 
 	"nbdcpy/journal"
@@ -31,6 +32,17 @@ func (m *machine) beginHash() {
 func (m *machine) hashesGaps() bool {
 	to := m.dst.Info.Medium
 	return m.hasher != nil && m.ledger.State.Course.FillBad && (to == transport.Stream || to == transport.Null)
+}
+
+// notAsCopied ends a plan that has read a confirmed block for the hash, and found it changed.
+func (m *machine) notAsCopied(s *table.Slot) {
+	m.turn.Halt(Classify(ErrDiffers, fmt.Errorf("the %s's block at byte %d differs from what was copied, so a blkhash would not be that of both disks",
+		s.Side, m.job.Disks[s.Side].Offset+s.Bytes.Start)))
+	if s.Side == source {
+		m.checked(s, journal.Diverged)
+	} else {
+		m.checked(s, journal.Damaged)
+	}
 }
 
 // awaitHash reports whether a block that has been read must wait for its turn in the hash.

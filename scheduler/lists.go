@@ -40,6 +40,9 @@ func (m *machine) beginLists() {
 	if m.src.filters = nil; m.used.Given() && !m.policy.lists && m.src.Info.Medium != transport.Stream {
 		m.src.filters = append(m.src.filters, &m.used)
 	}
+	if m.dst.filters = nil; m.used.Given() && m.plan.UsedOnly {
+		m.dst.filters = append(m.dst.filters, &m.used)
+	}
 	if m.plan.Listed {
 		m.src.filters = append(m.src.filters, &m.changed)
 	}

@@ -253,7 +253,9 @@ func (m *machine) advance(s *table.Slot) {
 	}
 	switch s.Phase {
 	case table.ReadingBack:
-		s.Diff.Holds = table.HoldsOld
+		if s.Diff.Holds = table.HoldsOld; m.plan.UsedOnly {
+			m.discount(s)
+		}
 		m.readBack(s, block.Sum(s.At(s.Bytes)))
 	case table.Reading:
 		m.filled(s)

@@ -175,15 +175,23 @@ func decideRepair(m *machine, s *table.Slot) {
 	m.awaitWrite(s)
 }
 
-func startHash(m *machine, run journal.Span, _ journal.Mark) (int64, outcome) {
+// startHash reads a block unless both the map and the journal show it to be zero.
+func startHash(m *machine, run journal.Span, mark journal.Mark) (int64, outcome) {
 	data, end, known := m.policy.lead.lookup(run.Start)
+	if known && data == 0 && mark.Content.HasSum() {
+		_, zeroEnd := m.ledger.Recorded(run.Start)
+		end = min(end, zeroEnd)
+	}
+	if m.hasher == nil { // another plan must start again
+		m.ledger.Skip(run)
+		return 0, started
+	}
 	switch run.End = min(run.End, end); {
-	case m.hasher == nil: // another plan must start again
 	case !known:
 		return run.End, unmapped
 	case !m.allReady():
 		return 0, crowded
-	case data != 0:
+	case data != 0 || run.Len() == 0:
 		return 0, m.startInBackground(run.Start, data)
 	default:
 		m.hasher.Zeroes(run)

@@ -199,7 +199,7 @@ func (m *machine) takesPages() bool {
 	return m.dst.Info.MinBlock <= block.PageSize && !m.dst.WholeClusters
 }
 
-// discount makes the source's bytes that do not matter zero, readable or not.
+// discount makes the bytes that do not matter zero, readable or not.
 func (m *machine) discount(s *table.Slot) {
 	if m.used.Given() && s.Bytes.Len() > 0 {
 		m.used.Blank(&s.Buffer, s.Bytes)

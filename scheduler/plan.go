@@ -74,6 +74,8 @@ type Plan struct {
 	Adopts bool
 	// Hashes makes Copy read all its blocks, for the pass's blkhash.
 	Hashes bool
+	// UsedOnly makes Compare ignore what is not used on the destination too, where a job would have zeroed it.
+	UsedOnly bool
 	// Listed makes Count leave out what the pass's list of changes does.
 	Listed bool
 	// Hold keeps every write back for this long, because an earlier process's

@@ -67,6 +67,7 @@ func (m *machine) readBack(s *table.Slot, sum journal.Sum) {
 			m.job.Disks[destination].Offset+s.Bad[0].Bytes.Start, s.Bad[0].Errno)))
 		m.giveBack(s)
 	case m.policy.hashes == m.dst:
+		s.Sum = sum
 		m.decide(s)
 	case readable && !s.HasWant:
 		s.Want, s.HasWant, s.Phase, s.Side = sum, true, table.Reading, source
@@ -123,7 +124,9 @@ func (m *machine) filled(s *table.Slot) {
 
 // decide hands the policy a block that has been read, once the hash has had it.
 func (m *machine) decide(s *table.Slot) {
-	if !m.awaitHash(s) {
+	if m.policy.hashes != nil && !m.policy.writes && s.HasWant && s.Sum != s.Want {
+		m.notAsCopied(s)
+	} else if !m.awaitHash(s) {
 		m.policy.decide(m, s)
 	}
 }

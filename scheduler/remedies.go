@@ -41,6 +41,10 @@ func (m *machine) aligned(s *table.Slot) journal.Span {
 
 // padded follows beginWrite's reads. A remedy needs one more, of what the destination holds.
 func (m *machine) padded(s *table.Slot) {
+	if s.Diff.Holds == table.HoldsChanges && (s.Remedy != table.NoRemedy || !m.takesPages()) {
+		m.readWhole(s)
+		return
+	}
 	if s.Filled {
 		s.Sum = block.Sum(s.At(s.Bytes))
 	}

@@ -9,8 +9,9 @@ import (
 // askSum asks a side for the checksum of a slot's block in place of its data, and
 // reports false where the side cannot make one or the data is needed in any case.
 func (m *machine) askSum(side *side, s *table.Slot) bool {
-	mayBeKept := m.policy.compares && s.HasWant
-	if !side.Info.CanSum || s.MustRead || side == m.src && (!m.policy.checks && !mayBeKept || !m.used.Covers(s.Bytes)) || side == m.policy.hashes && m.hasher != nil {
+	needsData := side == m.src && !m.policy.checks && (!m.policy.compares || !s.HasWant) || side == m.policy.hashes && m.hasher != nil
+	discounted := (side == m.src || m.plan.UsedOnly) && m.used.Given()
+	if !side.Info.CanSum || s.MustRead || needsData || discounted && !m.used.Covers(s.Bytes) {
 		return false
 	}
 	m.askSums(side, s, s.Digest[:], s.Bytes.Len()).Capped = side == m.src || s.HasWant

@@ -63,10 +63,6 @@ func (m *machine) beginWrite(s *table.Slot) {
 		m.turn.Note("warning", destination.String(),
 			"the destination offers neither FLUSH nor FUA, so nbdcpy cannot tell whether what it has acknowledged is durable")
 	}
-	if s.Diff.Holds == table.HoldsChanges && (s.Remedy != table.NoRemedy || !m.takesPages()) {
-		m.readWhole(s)
-		return
-	}
 	s.Phase = table.Padding
 	read := func(start, end int64) {
 		if bytes := (journal.Span{Start: start, End: end}); start < end && s.Task != table.Zeroes && s.Task != table.Clone {

@@ -76,7 +76,7 @@ func (p *process) launch(parsed *kong.Context, list joblist.List, disks options.
 	}
 	out, outcome := report.New(config), report.Outcome{Err: err}
 	if err == nil {
-		for _, doubt := range []string{disks.Source.Doubt(), disks.Destination.Doubt(), p.Rate.Doubt} {
+		for _, doubt := range append(work.Doubts(), disks.Source.Doubt(), disks.Destination.Doubt(), p.Rate.Doubt) {
 			if doubt != "" {
 				out.Warn("%s", doubt)
 			}

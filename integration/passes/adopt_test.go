@@ -158,3 +158,31 @@ func TestWhatTwoDisksLeaveNoMeaningIsRefused(t *testing.T) {
 		b.Exec(args...).Expect(testbed.Refused).Says(cause)
 	}
 }
+
+func TestAListThatLeavesNothingToSampleVouchesForNothing(t *testing.T) {
+	b := testbed.Parallel(t)
+	src, dst := b.Dense(3*MiB), b.Dense(3*MiB)
+	b.Run(testbed.OK, "sync", "--changed", b.File(".txt", "0 1\n1M 1\n2M 1\n"), src, dst).Says("all of it is compared")
+	b.Same(src, dst)
+}
+
+func TestFillBadKeepsWhatAnOlderCopyHas(t *testing.T) {
+	b := testbed.Parallel(t)
+	src, dst := olderCopy(b, 2*MiB, 1)
+	readable := b.File(".map", "0x0 +\n0x0 0x180000 +\n0x180000 0x1000 -\n0x181000 0x7f000 +\n")
+	b.Run(testbed.OK, "sync", "--fill-bad", b.Source(src, "--filter=ddrescue", "ddrescue-mapfile="+readable).URI, dst).Says("keep what was copied")
+	b.Same(src, dst)
+}
+
+func TestWhatChangesOutsideTheUsedRangesCountsOnceItIsListed(t *testing.T) {
+	b := testbed.Parallel(t)
+	src, dst, want := b.Dense(4*MiB), b.Path(".img"), b.Blank(4*MiB)
+	used := b.File(".txt", "0 1M\n")
+	b.Run(testbed.OK, "run", "--used", used, src, dst)
+	b.Run(testbed.OK, "sync", "--changed", b.File(".txt", "1000K 100K\n3M 5000\n"))
+	b.Run(testbed.OK, "sync").Says("give sync a new list")
+	b.Poke(want, 0, b.Peek(src, 0, 1100*KiB))
+	b.Poke(want, 3*MiB, b.Peek(src, 3*MiB, 5000))
+	b.Same(want, dst)
+	b.Exec("verify", "--used", used, src, b.Clone(src)).Expect(testbed.OK)
+}

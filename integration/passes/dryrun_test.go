@@ -60,3 +60,12 @@ func TestADryRunLeavesAJobAsItWas(t *testing.T) {
 		t.Errorf("the job has changed from %+v to %+v", before, b.Status())
 	}
 }
+
+func TestADryRunDoesNotRewriteAnImagesBitmaps(t *testing.T) {
+	b := testbed.Parallel(t)
+	image := b.Path(".qcow2")
+	b.Tool("qemu-img", "create", "-f", "qcow2", image, "1M")
+	b.Tool("qemu-img", "bitmap", "--add", image, "b")
+	defer b.Watch(image)()
+	expectMeasure(b, MiB, MiB, "sync", "-O", "qcow2", b.Dense(MiB), image)
+}

@@ -125,3 +125,21 @@ func TestABlkhashThatWouldBeLostIsRefusedAtOnce(t *testing.T) {
 		t.Error("the destination was made")
 	}
 }
+
+func TestABlkhashIsNeverThatOfOnlyOneDisk(t *testing.T) {
+	testbed.Case(t, "a damaged copy", func(b *testbed.Bed) {
+		c := fixture.FinishedCopy(b, 3*MiB)
+		c.SrcServer.Kill()
+		expectHash(b, b.Run(testbed.OK, "resume", "--blkhash").Stdout(), blkhash(b, c.Src))
+		b.Run(testbed.OK, "resume", "--blkhash=false")
+		b.Spoil(c.Dst, 2*MiB-1)
+		expectHash(b, b.Run(testbed.Differs, "resume", "--blkhash").Stdout(), "")
+	})
+	testbed.Case(t, "a list that misses a change", func(b *testbed.Bed) {
+		c := fixture.FinishedCopy(b, 3*MiB)
+		b.Spoil(c.Src, 2*MiB-1)
+		b.Run(testbed.Differs, "sync", "--blkhash", "--changed", b.File(".txt", "0 1\n")).Says("differs from what was copied")
+		expectHash(b, b.Run(testbed.OK, "resume").Stdout(), blkhash(b, c.Src))
+		b.Same(c.Src, c.Dst)
+	})
+}

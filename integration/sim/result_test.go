@@ -55,6 +55,9 @@ func (w *world) checkSuccess(p *process) {
 	w.require(len(w.known) == 0, "success over known damage")
 	switch {
 	case !d.Copies():
+		if hash := &state.Course.Hash; p.request.Verb == recovery.Resume && !w.mixed[job.Pass] {
+			w.checkHash(hash, rangeOf(w.sources[job.Pass-1], job, 0, journal.Span{End: job.Length}))
+		}
 	case w.mixed[job.Pass]:
 		w.require(d.Intent.AllowChanges || !p.misled, "success, and the source changed during the pass")
 	default:

@@ -57,11 +57,14 @@ func (w *world) servable() bool {
 }
 
 func (w *world) serving(verb recovery.Verb) recovery.Request {
-	return recovery.Request{Verb: verb, Lazy: w.chance(0.4), KeepDamaged: w.seen != nil && w.seen.HasClientWrites() && w.chance(0.5)}
+	return recovery.Request{Verb: verb, Hash: w.hashing(), Lazy: w.chance(0.4), KeepDamaged: w.seen != nil && w.seen.HasClientWrites() && w.chance(0.5)}
 }
 
 func (w *world) syncing() recovery.Request {
 	r := recovery.Request{Verb: recovery.Sync, ThenVerify: new(w.chance(0.1)), AllowChanges: w.chance(0.1), Hash: w.hashing()}
+	if w.used != nil { // changes would add to it
+		return r
+	}
 	if !w.disks[src].file && w.chance(0.35) {
 		r.Bitmap = "changes"
 	} else if w.chance(0.4) {

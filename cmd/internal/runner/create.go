@@ -170,9 +170,5 @@ func (h *holder) continueSame(spec *recovery.Spec, flags *options.NewJob) error 
 			"Use another --journal. For a server that has moved, use resume with --source or --destination.",
 			startAgain(h.folder.Dir(), h.found.HasClientWrites()))
 	}
-	// Only a new pass can take in a list, or make a finished copy current.
-	if w := &h.work; w.Verb == recovery.Sync && !h.found.Finished() && w.changed == nil && w.Bitmap == "" {
-		w.Verb = recovery.Run
-	}
 	return h.attach(options.Moves{Source: flags.Source, Destination: flags.Destination})
 }

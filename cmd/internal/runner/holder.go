@@ -83,13 +83,14 @@ func (h *holder) run(work func() (recovery.Report, error)) (err error) {
 	h.Out.Debug("journal %s, options %v", h.folder.Dir(), h.job.Options)
 	config.Endpoints, config.Dir, config.Bitmap = h.ends, h.job.Dir, h.decision.Bitmap
 	config.ReadOnlyDestination, config.SharedDestination = !h.decision.Writes, h.job.Ranged
-	config.Remote = h.remote()
+	config.Remote, config.ReadOnlyDestination = h.remote(), config.ReadOnlyDestination || h.sparesImage()
 	engine, err := transport.New(config)
 	if err != nil {
 		return exit.Refuse("%w", err)
 	}
 	settings := recovery.Config{
 		Engine: watchedEngine{engine, &h.data}, Folder: h.folder, Tuning: tuning, Noted: h.noted, Connected: h.connected, Approve: h.approve,
+		OpenedReadOnly: h.sparesImage(),
 	}
 	if h.Child != nil {
 		settings.ConnectWithin = detachedConnectWithin

@@ -5,9 +5,12 @@ import (
 	"fmt"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"nbdcpy/cmd/internal/exit"
 	"nbdcpy/cmd/internal/options"
 	"nbdcpy/cmd/internal/report"
+	"nbdcpy/cmd/internal/status"
 	"nbdcpy/cmd/internal/units"
 	"nbdcpy/journal"
 	"nbdcpy/recovery"
@@ -50,6 +53,13 @@ func (h *holder) rehearse() (err error) {
 		h.folder, err = h.real.Scratch()
 	}
 	return err
+}
+
+// sparesImage reports whether a dry run opens its destination for reading only, because
+// QEMU rewrites parts of an image that it opens for writing. One that cannot be written is left to be refused.
+func (h *holder) sparesImage() bool {
+	address, format := status.CutFormat(h.ends[transport.Destination].Words())
+	return h.work.DryRun && format != "" && (unix.Access(address[0], unix.W_OK) == nil || isRemote(h.ends[transport.Destination]) && h.found != nil)
 }
 
 // finishJobless is finish for such a command.

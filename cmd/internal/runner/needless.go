@@ -1,8 +1,6 @@
 package runner
 
 import (
-	"slices"
-
 	"nbdcpy/journal"
 	"nbdcpy/recovery"
 	"nbdcpy/transport"
@@ -35,6 +33,8 @@ func (h *holder) checkNeedless() {
 		switch {
 		case flags.Allocated:
 			h.Out.Warn("--offload always has no effect with --allocated: a filesystem's copy would keep holes")
+		case d.Intent.Lists.Used.ID != 0:
+			h.Out.Warn("--offload always has no effect with --used")
 		case d.Intent.Kind == journal.Served, h.laterPass():
 			h.Out.Warn("--offload always has no effect: the filesystem copies only in the first pass of a job that is not served")
 		}
@@ -45,11 +45,9 @@ func (h *holder) checkNeedless() {
 	if flags.Synchronous && (typed("connections") && flags.Connections > 1 || typed("requests") && flags.Requests > 1) {
 		h.Out.Warn("--connections and --requests have no effect with --synchronous")
 	}
-	if d.Uses == [2]bool{true, true} && !slices.ContainsFunc(h.ends[:], isRemote) {
-		for _, flag := range []string{"ssh", "remote-program", "remote-install", "direct", "compress"} {
-			if typed(flag) {
-				h.Out.Warn("--%s has no effect: neither disk is reached through ssh", flag)
-			}
+	if d.Uses == [2]bool{true, true} {
+		for _, warning := range h.Memory.NeedlessForHosts(h.ends[:]...) {
+			h.Out.Warn("%s", warning)
 		}
 	}
 }

@@ -15,10 +15,14 @@ import (
 func (l *Ledger) BeginGaps(n int64) {
 	bytes := l.Job.Bytes(block.One(n))
 	mark, _ := l.State.Marks.At(n)
-	if gap, _, ok := l.State.Bad.Next(bytes.Start); mark.Content > journal.Uncertain && (!ok || !gap.Overlaps(bytes)) {
+	copied := mark.Content > journal.Uncertain
+	if untouched, _ := l.Untouched(n); untouched && l.State.Course.Adopts { // an older copy may have the only good bytes
+		copied, bytes.End = bytes.Start < l.State.Course.Inherited, min(bytes.End, l.State.Course.Inherited)
+	}
+	if gap, _, ok := l.State.Bad.Next(bytes.Start); copied && (!ok || !gap.Overlaps(bytes)) {
 		l.emit(journal.Event{Kind: journal.Rescue, Span: bytes})
 	}
-	l.Unreadable(bytes, 0)
+	l.Unreadable(l.Job.Bytes(block.One(n)), 0)
 }
 
 // Unreadable records the error of some of the source's bytes; 0 clears it.
