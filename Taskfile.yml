@@ -8,7 +8,7 @@ tasks:
     cmd: go build -o nbdcpy ./cmd/nbdcpy
 
   test:
-    desc: Install missing servers and run every test with the race detector
+    desc: Install missing servers and run every test
     cmd: bash integration/test.sh {{.CLI_ARGS}}
 
   lint:

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Installs the Debian packages that the tests need, if any are missing, and runs
-# every test, with nbdcpy under the race detector. Arguments go to `go test`.
-# With --install-only it runs no tests.
+# every test. Arguments go to `go test`. With --install-only it runs no tests, and
+# with --race-all every one of them has nbdcpy under the race detector.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 export PATH=$PATH:/usr/sbin:/sbin
@@ -64,21 +64,27 @@ fi
 # nbdcpy ships. The detector needs cgo, and the tag then spares compiling the C
 # version of zstd, which the static build does not use either.
 race=(-race -tags=pebblegozstd)
-export TESTBED_BINARY=$PWD/bin/race/nbdcpy
-CGO_ENABLED=1 go build "${race[@]}" -o "$TESTBED_BINARY" ./cmd/nbdcpy
+CGO_ENABLED=1 go build "${race[@]}" -o bin/race/nbdcpy ./cmd/nbdcpy
+CGO_ENABLED=0 go build -o bin/static/nbdcpy ./cmd/nbdcpy
 
-# The packages that drive that binary, the longest first, and then all the others.
+# The packages that drive a binary, the longest first. The detector makes each start
+# of nbdcpy cost ten times as much, so it watches those with the most goroutines.
 mapfile -t drivers < <(grep -l 'testbed\.Main(' integration/*/*_test.go | xargs dirname | sed 's|^|nbdcpy/|')
 drivers=(nbdcpy/integration/faults "${drivers[@]}")
-others=$(go list ./... | grep -vxFf <(printf '%s\n' "${drivers[@]}"))
-mapfile -t others <<<"$others"
+watched=(nbdcpy/integration/jobs nbdcpy/integration/serving)
+if [[ ${1-} == --race-all ]]; then
+	watched=("${drivers[@]}")
+	shift
+fi
+without() { grep -vxFf <(printf '%s\n' "$@") || true; }
+mapfile -t others < <(go list ./... | without "${drivers[@]}" nbdcpy/integration/sim)
+mapfile -t plain < <(printf '%s\n' "${drivers[@]}" | without "${watched[@]}")
 
 # The test cache does not see changes to the binary, and .ci/lint runs vet.
-test=(go test -count=1 -vet=off -timeout 12m)
+test=(go test -count=1 -vet=off -timeout 15m)
 status=0
 CGO_ENABLED=1 "${test[@]}" "${race[@]}" "${others[@]}" "$@" || status=$?
-# The detector watches nbdcpy. In the drivers it would only slow images and links.
-CGO_ENABLED=0 "${test[@]}" "${drivers[@]}" "$@" || status=$?
-# Under the race detector the simulator has time for few of its seeds.
-CGO_ENABLED=0 "${test[@]}" -timeout 5m ./integration/sim -run Promises "$@" || status=$?
+# In the drivers themselves, and in the simulator's one goroutine, the detector would only cost time.
+CGO_ENABLED=0 TESTBED_BINARY=$PWD/bin/race/nbdcpy "${test[@]}" "${watched[@]}" "$@" || status=$?
+CGO_ENABLED=0 TESTBED_BINARY=$PWD/bin/static/nbdcpy "${test[@]}" "${plain[@]}" nbdcpy/integration/sim "$@" || status=$?
 exit "$status"

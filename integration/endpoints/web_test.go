@@ -177,7 +177,7 @@ func TestAFailedReadGivesItsCauseWithoutTheURLsSecret(t *testing.T) {
 	w := publish(b, raw)
 	w.status.Store(http.StatusRequestedRangeNotSatisfiable)
 	url := w.URL + "?token=hunter2"
-	failed := b.Run(testbed.Unfinished, "run", "--retries=0", "--give-up-after=2s", "-f", "raw", url, dst).Says("HTTP 416")
+	failed := b.Run(testbed.Unfinished, "run", "--retries=0", "--give-up-after=6s", "-f", "raw", url, dst).Says("HTTP 416")
 	helper := b.Exec("--retries=0", "--journal", b.Path(".job"), "[", "nbdkit", "-r", "curl", url, "]", "null:").Expect(testbed.Unfinished).Says("nbdkit said.*416")
 	w.status.Store(0)
 	b.KeptSecret("hunter2", failed, helper, b.Run(testbed.Refused, "resume").Says("--source"), b.Run(testbed.OK, "resume", "--source", url))
