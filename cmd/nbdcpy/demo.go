@@ -13,7 +13,7 @@ import (
 type demoCommand struct{}
 
 func (*demoCommand) Help() string {
-	return `Serves a generated disk from built-in NBD servers, starts a real copy, kills it, cuts the destination's power, resumes, and compares the result. It leaves nothing behind.`
+	return `Serves a generated disk from built-in NBD servers, starts a real copy, kills it, cuts the destination's power, resumes, cuts the link under the resumed copy, and compares the result. It leaves nothing behind.`
 }
 
 func (*demoCommand) Run() error {

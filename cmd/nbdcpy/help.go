@@ -12,9 +12,12 @@ import (
 
 const description = "Copy disks between NBD servers, files and devices, and go on after any crash or broken link."
 
-const quickStart = `  nbdcpy SRC DST    copy a disk
-  nbdcpy demo       watch a copy being killed and resumed
-  nbdcpy --help     all commands, with examples`
+const quickStart = `  nbdcpy SRC DST           copy a disk
+  nbdcpy SRC HOST:/PATH    copy it to another host, through ssh
+  nbdcpy status            see how far a copy is
+  nbdcpy resume            go on after an interruption
+  nbdcpy demo              watch a copy outlive a kill and a cut link
+  nbdcpy --help            list all commands, with examples`
 
 // topics follow the commands in the help and in the manual. A line that starts
 // with a tab is shown as it is.

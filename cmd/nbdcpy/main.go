@@ -35,7 +35,7 @@ type commands struct {
 	Throttle   throttleCommand   `cmd:"" help:"Change the rate cap of a running job."`
 	Log        logCommand        `cmd:"" help:"Print a job's history."`
 	Forget     forgetCommand     `cmd:"" help:"Delete a job's journal, and leave its disks alone."`
-	Demo       demoCommand       `cmd:"" help:"Show a copy being killed and resumed, with nothing to set up."`
+	Demo       demoCommand       `cmd:"" help:"Show a copy outliving a kill and a cut link, with nothing to set up."`
 	Completion completionCommand `cmd:"" help:"Print the completion script for bash, zsh or fish."`
 	Manual     manualCommand     `cmd:"" hidden:"" help:"Print the manual page as roff."`
 }
@@ -70,11 +70,11 @@ func execute(args []string) error {
 			_ = os.Unsetenv(name)
 		}
 	}
-	parser := newParser()
-	line, err := argv.Parse(parser.Model.Node, args)
-	if err == nil && len(args) == 0 {
+	if len(args) == 0 {
 		return exit.Advise(exit.Refuse("no command was given"), strings.Split(quickStart, "\n")...)
 	}
+	parser := newParser()
+	line, err := argv.Parse(parser.Model.Node, args)
 	var parsed *kong.Context
 	if err == nil {
 		parsed, err = parser.Parse(line.Words())

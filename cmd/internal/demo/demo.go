@@ -1,5 +1,5 @@
-// Package demo shows a copy being killed and resumed. The servers run in this
-// process, and the commands are this program's real ones.
+// Package demo shows a copy being killed, resumed and cut off. The servers run in
+// this process, and the commands are this program's real ones.
 package demo
 
 import (
@@ -26,6 +26,8 @@ import (
 
 const (
 	diskBytes = 64 << 20
+	// unflushedBytes is the least that the power cut is to lose.
+	unflushedBytes = 2 << 20
 	// rate makes the first half of the copy slow enough to watch.
 	rate       = "20M"
 	journalDir = "demo.job"
@@ -75,6 +77,11 @@ func (s *show) play(source, destination served, uris [2]string) error {
 	}
 	s.say("\nKilled it with SIGKILL, and cut the power: %s of unflushed writes are lost.", units.Bytes(destination.unflushed()))
 	destination.cutPower()
+	// Counting bytes puts the cut inside the resumed copy, however fast that is.
+	destination.after(unflushedBytes, func() {
+		s.say("\nCut the link to the destination in the middle of a write. The copy goes on by itself.\n")
+		destination.link.cut()
+	})
 
 	for _, args := range [][]string{{"status"}, {"resume", "--rate", "0"}, {"verify"}} {
 		if err := s.command(args[0], args[1:]...).Run(); err != nil {
@@ -102,7 +109,7 @@ func (s *show) killMidway(destination served, copying *exec.Cmd) error {
 	err := s.until(func() bool {
 		answer, _ := control.Ask(filepath.Join(s.dir, journalDir), control.Request{Form: status.Brief})
 		live, _, _ := query.Decode(answer) // there is no answer until the copy listens
-		return len(ended) > 0 || live.ConfirmedBytes >= diskBytes/3 && destination.unflushed() >= 2<<20
+		return len(ended) > 0 || live.ConfirmedBytes >= diskBytes/3 && destination.unflushed() >= unflushedBytes
 	})
 	_ = copying.Process.Kill() // it may have ended, which its status shows
 	if cause := <-ended; err == nil && copying.ProcessState.Exited() {

@@ -17,6 +17,9 @@ type disk struct {
 	data []byte
 	// undo has what each write since the last flush replaced.
 	undo []overwritten
+	// alarm is called once, when untilAlarm more bytes have been changed.
+	alarm      func()
+	untilAlarm int64
 }
 
 type overwritten struct {
@@ -49,7 +52,18 @@ func (d *disk) change(offset, length int64, fill func([]byte)) error {
 	target := d.data[offset : offset+length]
 	d.undo = append(d.undo, overwritten{offset, slices.Clone(target)})
 	fill(target)
+	if d.untilAlarm -= length; d.alarm != nil && d.untilAlarm <= 0 {
+		d.alarm()
+		d.alarm = nil
+	}
 	return nil
+}
+
+// after calls alarm once this many more bytes have been changed, before the last change is answered.
+func (d *disk) after(bytes int64, alarm func()) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.alarm, d.untilAlarm = alarm, bytes
 }
 
 func (d *disk) WriteAt(_ context.Context, p []byte, offset int64) error {
@@ -98,10 +112,11 @@ func (d *disk) cutPower() {
 type served struct {
 	*disk
 	server *nbd.Server
+	link   *link
 }
 
 func serve(d *disk, listener net.Listener, readOnly bool) served {
-	server := nbd.NewServer(nbd.ServerConfig{Backend: d, Size: int64(len(d.data)), ReadOnly: readOnly})
-	go func() { _ = server.Serve(listener) }() // if it fails, so does the copy
-	return served{d, server}
+	s := served{d, nbd.NewServer(nbd.ServerConfig{Backend: d, Size: int64(len(d.data)), ReadOnly: readOnly}), &link{Listener: listener}}
+	go func() { _ = s.server.Serve(s.link) }() // if it fails, so does the copy
+	return s
 }

@@ -40,9 +40,12 @@ func (h *holder) explain(state *journal.State, err error) error {
 	case differs && h.verification != nil && h.job.Disks[transport.Destination].Name != state.Job.Disks[transport.Destination].Name:
 		return exit.Advise(err, "This may be another disk, so the job's destination is still "+state.Job.Disks[transport.Destination].Name+".")
 	case differs && state.Course.Stage == journal.Stale:
-		advice.Lines = []string{"Stop whatever writes to the source, or copy from a snapshot. With --allow-changes this is only a warning."}
+		advice.Lines = []string{"Stop whatever writes to the source, or copy from a snapshot."}
+		if h.work.Verb != recovery.Verify {
+			advice.Lines[0] += " With --allow-changes this is only a warning."
+		}
 	case differs && h.verification == nil && h.session != nil:
-		return exit.Advise(err, "Bring the job's own disk back, or name its new address with --source or --destination.",
+		return exit.Advise(err, "Bring the job's own disk back. If it has moved, name its new address: "+h.moveCommand()+" with --source or --destination.",
 			"If the destination is the right disk, this lists what has changed on it: "+text.Command("verify", "--journal", h.folder.Dir()))
 	}
 	advice.Next = h.nextCommand(state)
@@ -50,6 +53,17 @@ func (h *holder) explain(state *journal.State, err error) error {
 		advice.Lines = append(advice.Lines, obstruction)
 	}
 	return advice
+}
+
+// moveCommand starts the command that follows a disk to a new address, which run and serve cannot do.
+func (h *holder) moveCommand() string {
+	verb := "resume"
+	if h.work.Verb == recovery.Sync {
+		verb = "sync"
+	} else if h.work.Verb == recovery.Verify {
+		verb = "verify"
+	}
+	return text.Command(verb, "--journal", h.folder.Dir())
 }
 
 func (h *holder) afterOverwriting(state *journal.State) []string {

@@ -49,6 +49,9 @@ func (h *holder) finish(err error) report.Outcome {
 	}
 	if state != nil {
 		outcome.Status, outcome.Summary = &final.Status, h.summary(&final.Status, outcome.Elapsed)
+		if outcome.Summary != "" {
+			outcome.Summary += fmt.Sprintf(", from %s to %s", final.Source.URI, final.Destination.URI)
+		}
 	}
 	if err == nil && h.hashes() && h.work.Hashing.File() == "" {
 		outcome.Hash = state.Course.Hash.Sum

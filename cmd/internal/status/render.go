@@ -27,6 +27,7 @@ var (
 		cellZero: text.Green, cellConfirmed: text.Green, cellPending: text.Faint, cellInflight: text.Yellow, cellBad: text.Red,
 	}
 	pendings    = map[string]string{"sync": "a sync that has not begun", "verify": "a verification"}
+	engines     = map[string]string{"uring": "using io_uring", "portable": "not using io_uring"}
 	bottlenecks = map[string]string{
 		"source": "the source", "destination": "the destination", "journal": "the journal's disk", "rate": "the rate cap",
 	}
@@ -128,9 +129,9 @@ func (p *page) side(label string, side Side, now time.Time) {
 	}
 	p.row("", join(link,
 		when(side.Offset > 0, fmt.Sprintf("from byte %d", side.Offset)),
-		side.Engine,
 		cmp.Or(side.Path(), when(side.Link == "connected" && side.Connections > 0, units.Count(side.Connections, "connection"))),
-		when(side.Reconnects > 0, units.Count(side.Reconnects, "reconnect"))))
+		when(side.Reconnects > 0, units.Count(side.Reconnects, "reconnect")),
+		when(side.Link == "connected", engines[side.Engine])))
 }
 
 func (p *page) troubles(s *Status) {

@@ -48,7 +48,8 @@ func (l *Link) awaitFirst() {
 		return
 	}
 	if opening {
-		l.Trouble(fmt.Errorf("it has not opened its disk within %s: it may need a longer --timeout, or be busy with another client", limit))
+		l.Trouble(fmt.Errorf("it has not offered a disk within %s: check that this is an NBD server and not, say, a web server; "+
+			"one that is slow or busy needs a longer --timeout", limit))
 	}
 	l.unreachable()
 }

@@ -83,7 +83,7 @@ func (t target) connect(ctx context.Context) (*session, error) {
 		err = conn.SetDeadline(time.Time{})
 	}
 	if errors.Is(err, os.ErrDeadlineExceeded) {
-		err = driver.Markf(os.ErrDeadlineExceeded, "%s was silent for %v during the handshake; it may be slow to open its disk, or busy with another client", t.server, t.timeout)
+		err = driver.Markf(os.ErrDeadlineExceeded, "%s was silent for %v during the handshake; it may not be an NBD server, or it may be slow or busy", t.server, t.timeout)
 	}
 	if err != nil {
 		_ = conn.Close()
