@@ -17,7 +17,7 @@ func TestTheMigrationPagesCommandsMoveADiskThatIsInUse(t *testing.T) {
 	b.Tool("qemu-img", "convert", "-f", "raw", "-O", "qcow2", want, "vm.qcow2")
 	step := func(heading string) {
 		b.Helper()
-		b.Shell(strings.Join(pageCommands(b, "migration.md", heading), "")).Expect(0)
+		typed(b, "migration.md", heading).Expect(0)
 	}
 	// qemu-io stands for the guest, on the layer that the page has it switch to.
 	guestWrites := func(layer string, commands ...string) {

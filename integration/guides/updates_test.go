@@ -14,9 +14,7 @@ func TestTheUpdatesPagesCommandsKeepACopyCurrent(t *testing.T) {
 	src, dst := filepath.Join(b.Dir, "vm.img"), filepath.Join(b.Dir, "old-copy.img")
 	b.Must(os.Rename(b.Dense(3*MiB), src))
 	b.Must(os.Rename(b.Mixed(2*MiB), dst))
-	page, err := os.ReadFile(filepath.Join("..", "..", "docs", "updates.md"))
-	b.Must(err)
-	for _, block := range shellBlock.FindAllStringSubmatch(string(page), -1) {
+	for _, block := range shellBlock.FindAllStringSubmatch(page(b, "updates.md"), -1) {
 		if strings.Contains(block[1], "> changes.txt") {
 			b.Spoil(src, MiB+7)
 		}
