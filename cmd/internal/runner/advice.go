@@ -45,7 +45,7 @@ func (h *holder) explain(state *journal.State, err error) error {
 			advice.Lines[0] += " With --allow-changes this is only a warning."
 		}
 	case differs && h.verification == nil && h.session != nil:
-		return exit.Advise(err, "Bring the job's own disk back. If it has moved, name its new address: "+h.moveCommand()+" with --source or --destination.",
+		return exit.Advise(err, "Bring the job's own disk back. If it has moved, add --source or --destination, with its new address, to: "+h.moveCommand(),
 			"If the destination is the right disk, this lists what has changed on it: "+text.Command("verify", "--journal", h.folder.Dir()))
 	}
 	advice.Next = h.nextCommand(state)
@@ -58,10 +58,12 @@ func (h *holder) explain(state *journal.State, err error) error {
 // moveCommand starts the command that follows a disk to a new address, which run and serve cannot do.
 func (h *holder) moveCommand() string {
 	verb := "resume"
-	if h.work.Verb == recovery.Sync {
+	switch h.work.Verb {
+	case recovery.Sync:
 		verb = "sync"
-	} else if h.work.Verb == recovery.Verify {
+	case recovery.Verify:
 		verb = "verify"
+	default:
 	}
 	return text.Command(verb, "--journal", h.folder.Dir())
 }
