@@ -55,6 +55,8 @@ var workloads = []workload{
 	{"ssh-reset", "the same on that of wide-reset", wideLink{trouble: (*wan.Link).Reset, every: 5 * time.Second, leastGoodput: 2.0}.runOverSSH},
 	{"ssh-silent", "the same on that of wide-silent", wideLink{trouble: (*wan.Link).Forget, every: 10 * time.Second, leastGoodput: 1.6}.runOverSSH},
 	{"ssh-loopback", "512 MiB of a system disk to sshd on loopback", sshLoopback},
+	{"zstd-noise", "2 GiB of random data to sshd on loopback, beside no compression", compressionCost(noiseImage)},
+	{"zstd-system", "the same with a system disk's data", compressionCost(repeatedSystemImage)},
 	{"dense-unix", "2 GiB of data, Unix sockets", denseOverUnix},
 	{"dense-tcp", "2 GiB of data, loopback TCP", dense(overTCP, 0.90)},
 	{"sparse-16t", "256 MiB of data in 16 TiB, Unix sockets", sparse(16*tib, overUnix, 0.20)},

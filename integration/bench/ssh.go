@@ -92,3 +92,26 @@ func sshLoopback(t *trial) {
 			return c
 		})
 }
+
+// compressionCost shows what the default costs where compression gains nothing.
+func compressionCost(image func(t *trial, size int64) string) func(*trial) {
+	return func(t *trial) {
+		src := image(t, t.scaled(denseSize))
+		t.race(1.05, []program{nbdcpy("nbdcpy", subject, "run"), nbdcpy("nbdcpy --compress never", peer, "run", "--compress=never")},
+			func(t *trial, p program) cost {
+				t.trust(t.SSHD("127.0.0.1"))
+				return t.measure(p, src, "far:"+t.Blank(t.Size(src)))
+			})
+	}
+}
+
+func noiseImage(t *trial, size int64) string { return t.Dense(size) }
+
+// repeatedSystemImage may be larger than this machine's files.
+func repeatedSystemImage(t *trial, size int64) string {
+	part, image := t.systemImage(size/4), t.Blank(size)
+	for at := int64(0); at < size; at += mib {
+		t.Poke(image, at, t.Peek(part, at%(size/4), min(mib, size/4)))
+	}
+	return image
+}

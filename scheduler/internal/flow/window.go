@@ -10,6 +10,8 @@ const (
 	// Within quickLatency, more than quickBlocks would only take memory.
 	quickLatency = 5 * time.Millisecond
 	quickBlocks  = 8
+	// A far end on a short link is slow only for want of CPU or disk, and each block in flight is held twice.
+	farEndBlocks = 16
 
 	// The window is the product of rate and latency, times a gain. The usual one
 	// keeps sockets fed while TCP doubles its rate, or waits to resend a packet. At
@@ -110,6 +112,8 @@ func (f *Flow) Window() int64 {
 	window := max(int64(rate*f.latency()), floor)
 	if !f.far() && f.least < quickLatency {
 		window = min(window, quickBlocks*f.BlockSize)
+	} else if !f.far() && l.Info.CanSum {
+		window = min(window, farEndBlocks*f.BlockSize)
 	}
 	window += f.stuck()
 	if f.joining() && f.open() < f.proven && f.far() && f.steady {
