@@ -14,7 +14,8 @@ import (
 //     died in that way.
 //   - nbdkit 1.32 aborts if a connection breaks while several replies wait to be
 //     sent on it. Package scheduler/internal/flow gives each large read a
-//     connection of its own, where the link allows: see docs/troubleshooting.md.
+//     connection of its own, and every request where a cut is likely, if the link
+//     allows: see docs/troubleshooting.md.
 
 // longestZero is Export.MaxZero.
 //

@@ -71,6 +71,9 @@ func (m *machine) submit(r *table.Request) {
 		op.From = r.Bytes.Start + m.job.Disks[source].Offset
 	default:
 	}
+	if (!s.Urgent || s.Task == table.Flush) && side.flow.Singly() {
+		op.Flags |= transport.Alone
+	}
 	if r.Changes() {
 		m.ledger.AssertWritable(r.Bytes.Start, s.Gate)
 		side.OutdateStamp()

@@ -94,6 +94,8 @@ const (
 	FUA      Flags = 1 << iota // Write, Zero: durable on completion; needs Info.CanFUA
 	NoHole                     // Zero: keep the range allocated
 	GrowOnly                   // Resize
+	// Alone has an export send the op only once all before it on its connection are answered.
+	Alone
 )
 
 // Op is one operation. The engine owns Buf until the op is Done or its side Lost.

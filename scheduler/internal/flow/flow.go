@@ -105,7 +105,7 @@ func (f *Flow) requestSize() int64 {
 	}
 	roundTrip := f.link.Info.RoundTrip
 	size := int64(f.mean() / float64(f.open()) * max(roundTrip/2, serviceShare*(f.least-roundTrip)).Seconds())
-	if f.sparing() && fullGain*f.mean()*f.least.Seconds() > float64(f.open()*blockingBytes) {
+	if f.Singly() || f.sparing() && fullGain*f.mean()*f.least.Seconds() > float64(f.open()*blockingBytes) {
 		// Replies that fit in the sockets are too few to fill the link, so each connection gets one that is larger.
 		size = max(size, 2*f.Window()/int64(f.open())-1)
 	}

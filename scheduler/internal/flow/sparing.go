@@ -24,6 +24,15 @@ const (
 // mayBeNbdkit reports whether the side is a source that is not a far end.
 func (f *Flow) mayBeNbdkit() bool { return f.link.Side == transport.Source && !f.link.Info.CanSum }
 
+// breakable reports whether a link has been cut lately, or passes a tunnel or a proxy, which closes all its
+// sockets at once. Any two requests on a connection, of any kind and size, may then abort the server.
+func (f *Flow) breakable() bool {
+	return !f.link.Info.CanSum && f.far() && (f.tunnelled() || f.flaky())
+}
+
+// Singly reports whether each connection is to carry one request at a time.
+func (f *Flow) Singly() bool { return f.breakable() && f.sparing() }
+
 // modest reports whether the side makes do with localConnections, until a trial finds that
 // more are faster. Clients' reads cannot wait for a free one.
 func (f *Flow) modest() bool {
@@ -34,7 +43,7 @@ func (f *Flow) modest() bool {
 // toSpare returns the fewest connections with which the care is taken, or 0 where it never is.
 func (f *Flow) toSpare() int {
 	switch {
-	case !f.mayBeNbdkit() || f.empty > maxSparingRoundTrip:
+	case !f.mayBeNbdkit() && !f.breakable() || f.empty > maxSparingRoundTrip:
 		return 0
 	case f.modest():
 		return localConnections
@@ -60,8 +69,11 @@ func replyBytes(kind transport.Kind, length int64) int64 {
 
 func (f *Flow) wouldShare(kind transport.Kind, length int64) bool {
 	lanes := f.open()
+	if f.Singly() && (kind == transport.Read || kind == transport.Write) {
+		return f.link.Outstanding >= max(lanes-1, 1) // one is left for a flush or a query
+	}
 	if f.modest() {
 		lanes = max(lanes/2, 1)
 	}
-	return kind == transport.Read && f.sparing() && f.replyBytes+replyBytes(kind, length) > int64(lanes)*blockingBytes
+	return kind == transport.Read && f.mayBeNbdkit() && f.sparing() && f.replyBytes+replyBytes(kind, length) > int64(lanes)*blockingBytes
 }

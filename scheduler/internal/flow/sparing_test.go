@@ -55,3 +55,16 @@ func TestALocalSourceKeepsMoreConnectionsOnlyIfTheyAreFaster(t *testing.T) {
 		}
 	}
 }
+
+func TestAShortTunnelCarriesOneRequestOnEachConnection(t *testing.T) {
+	for name, c := range map[string]struct {
+		handshake, tcp time.Duration
+		singly         bool
+	}{"short tunnel": {20 * ms, ms / 10, true}, "long tunnel": {100 * ms, ms / 10, false}, "link that has held": {20 * ms, 20 * ms, false}} {
+		f := connected(transport.Destination, c.handshake, c.tcp)
+		f.link.Health.Connections, f.link.Outstanding = f.wanted, f.wanted
+		if shares := f.MayIssue(transport.Write, 4096, 0, false); f.Singly() != c.singly || shares == c.singly {
+			t.Errorf("%s: singly is %v on %d connections, and a write may share one: %v", name, f.Singly(), f.wanted, shares)
+		}
+	}
+}

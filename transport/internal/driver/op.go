@@ -34,6 +34,7 @@ const (
 	FUA Flags = 1 << iota
 	NoHole
 	GrowOnly
+	Alone
 )
 
 // Event is transport.Event.

@@ -69,6 +69,28 @@ func TestAFlushGoesDownEveryLinkThatCarriedAWrite(t *testing.T) {
 	})
 }
 
+func TestAnOpThatIsToBeAloneWaitsForTheAnswersBeforeIt(t *testing.T) {
+	BothEngines(t, func(t *testing.T, engine string) {
+		uri := Scripted(t, "unix", func(p Peer) {
+			p.Greet(ScriptedSize)
+			first, _ := p.Request()
+			_ = p.SetReadDeadline(time.Now().Add(100 * time.Millisecond))
+			if early, err := p.Request(); err == nil {
+				t.Error("the second request came before the first was answered")
+				p.Reply(early.Cookie, 0)
+			}
+			_ = p.SetReadDeadline(time.Time{})
+			p.Reply(first.Cookie, 0)
+			p.Answer(Succeed)
+		})
+		d := Drive(t, Config{Engine: engine, Connections: 1, Endpoints: [2]Endpoint{Destination: At(uri)}})
+		d.Connect(Destination)
+		alone := FlushOp
+		alone.Flags = Alone
+		d.Do(FlushOp, alone)
+	})
+}
+
 func TestASurplusConnectionLeavesOnlyOnceItsWritesAreFlushed(t *testing.T) {
 	BothEngines(t, func(t *testing.T, engine string) {
 		var flushes, gone atomic.Int64

@@ -26,6 +26,7 @@ type request struct {
 	nbd.Pending
 	kind    driver.Kind
 	tag     uint64
+	alone   bool
 	payload []byte
 	flush   *flush
 	covers  int64 // of a flush: the link's changes when it was submitted
@@ -106,7 +107,7 @@ func (s *session) ring(g *driver.Generation) *driver.Ring {
 // enqueue accepts a request, to be sent by the next push.
 func (l *link) enqueue(op *driver.Op, p nbd.Pending) *request {
 	r := l.spare.Get(l.newRequest)
-	*r = request{Pending: p, kind: op.Kind, tag: op.Tag, slot: r.slot, extents: r.extents}
+	*r = request{Pending: p, kind: op.Kind, tag: op.Tag, alone: op.Flags&driver.Alone != 0, slot: r.slot, extents: r.extents}
 	r.extents.Reset(op.Length)
 	l.serial++
 	r.Cookie = l.serial<<slotBits | r.slot
@@ -143,7 +144,7 @@ func (l *link) now() time.Duration { return l.gen.Loop.Clock }
 
 // push keeps one receive outstanding, and one send while there is anything to send.
 func (l *link) push() {
-	for l.gen.Cause() == nil && l.offeredEnd == l.counted.sent && l.staged.Len()+l.waiting.Len() > 0 {
+	for l.gen.Cause() == nil && l.offeredEnd == l.counted.sent && (l.staged.Len() > 0 || l.mayStage()) {
 		l.send()
 	}
 	if !l.listening && l.gen.Cause() == nil {

@@ -29,7 +29,7 @@ func (l *link) send() {
 // cookies, so it refuses a reply to any that still waits.
 func (l *link) stage() {
 	headers, from := l.headers, 0
-	for n := 0; n < maxBatchRequests && l.waiting.Len() > 0; n++ {
+	for n := 0; n < maxBatchRequests && l.mayStage(); n++ {
 		size := int64(l.export.RequestSize() + len(l.waiting.All()[0].payload))
 		if n > 0 && l.stagedEnd+size-l.counted.sent > maxSendBytes {
 			break
@@ -48,6 +48,10 @@ func (l *link) stage() {
 	if from < len(headers) {
 		l.staged.Push(headers[from:])
 	}
+}
+
+func (l *link) mayStage() bool {
+	return l.waiting.Len() > 0 && (!l.waiting.All()[0].alone || l.owed == int64(l.waiting.Len()))
 }
 
 func (l *link) sent() {
