@@ -270,3 +270,21 @@ func TestClientsReadZeroesWhereNothingIsUsed(t *testing.T) {
 		})
 	}
 }
+
+func TestAListOfMoreRunsThanAreHeldAtOnceIsCopiedInStretches(t *testing.T) {
+	b := testbed.Parallel(t)
+	const runs = 150_000
+	src, dst := b.Blank(3*runs*MiB), b.Path(".img")
+	b.Run(testbed.OK, "run", "--offload=never", src, dst)
+	var list strings.Builder
+	for n := range int64(runs) {
+		fmt.Fprintln(&list, 3*n*MiB, 4*KiB)
+	}
+	changed := [][2]int64{{0, 4 * KiB}, {3 * 131_072 * MiB, 4 * KiB}, {3 * 131_073 * MiB, 4 * KiB}, {3 * (runs - 1) * MiB, 4 * KiB}}
+	for _, r := range changed {
+		b.Poke(src, r[0], b.Noise(r[1]))
+	}
+	b.Run(testbed.OK, "sync", "--changed", b.File(".txt", list.String()))
+	b.SameIn(src, dst, changed...)
+	b.Run(testbed.OK, "resume").Says("already complete")
+}
