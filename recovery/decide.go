@@ -49,9 +49,9 @@ func (d *Decision) rehearse() {
 	}
 }
 
-// askHash starts the hash anew if another kind is asked for.
+// askHash starts the hash anew if another kind is asked for. A served job has none.
 func (d *Decision) askHash() {
-	if kind := d.request.Hash; kind != nil && kind.Anew() != d.Intent.Hash.Anew() {
+	if kind := d.request.Hash; kind != nil && d.Intent.Kind != journal.Served && kind.Anew() != d.Intent.Hash.Anew() {
 		d.Intent.Hash = kind.Anew()
 	}
 }

@@ -101,7 +101,9 @@ func (e *engine) Submit(ops []transport.Op) {
 			e.checkPatience(g)
 			e.lose(g, errors.New("dropped"))
 		case transport.Spread:
-			g.tcp.spread(int(op.Length))
+			if g.tcp != nil { // another disk behind the address may have no path
+				g.tcp.spread(int(op.Length))
+			}
 		default:
 			e.checkRequest(g.info, op)
 			e.require(g.disk == e.disks[dst] || op.Kind != transport.Write && op.Kind != transport.Zero, "a write to another disk")

@@ -24,6 +24,7 @@ func (w *world) expect(r recovery.Request, d *recovery.Decision) {
 	// A block that the destination keeps failing to read counts as damaged, and
 	// one that the source garbles differs.
 	faulty := w.weather.errors > 0 || w.weather.garble > 0
+	w.doubt = w.doubt || w.weather.garble > 0 && d.Intent.Hash.Algorithm != ""
 	compares := d.Intent.Check.Compare || w.seen != nil && w.seen.BytesWith(journal.Cloned) > 0
 	w.doubt = w.doubt || d.Verifies() && (faulty || compares && (w.sourceAhead || w.seen.Job.Pass < w.owedPass || len(w.mixed) > 0))
 }

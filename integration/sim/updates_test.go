@@ -98,7 +98,7 @@ func (w *world) missChanges() {
 	w.scribbleOnSource(len(old))
 	w.sourceWritten(old)
 	w.mixed[w.seen.Job.Pass+1] = true
-	w.require(w.try(recovery.Request{Verb: recovery.Sync, Changed: w.changes(0.7), Hash: &journal.Hash{}}, false) == nil, "a sync fails in calm")
+	w.require(w.try(recovery.Request{Verb: recovery.Sync, Changed: w.changes(0.7), Hash: &journal.Hash{}, ThenVerify: new(false)}, false) == nil, "a sync fails in calm")
 	w.require(w.try(recovery.Request{Verb: recovery.Sync}, false) == nil, "a sync fails in calm")
 }
 
