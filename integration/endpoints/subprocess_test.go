@@ -49,7 +49,7 @@ func intoSubprocess(b *testbed.Bed, command []string) (*fixture.Copy, spawned) {
 	c := fixture.PlainCopy(b)
 	server := spawning(b, append(command, c.Dst)...)
 	c.In.HoldAfter(testbed.ToClient, c.Bytes/2)
-	c.Process = b.Start("run", append([]string{"--checkpoint=20ms", c.In.URI}, server.words...)...)
+	c.Process = b.Start("run", append([]string{fixture.FewBlocks, "--checkpoint=20ms", c.In.URI}, server.words...)...)
 	b.AwaitConfirmed(c.Process, c.Bytes/4)
 	return c, server
 }

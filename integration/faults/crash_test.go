@@ -80,8 +80,7 @@ func TestASignalCheckpointsAndPrintsTheCommandThatGoesOn(t *testing.T) {
 		testbed.Case(t, signal.String(), func(b *testbed.Bed) {
 			b.Journal = b.Path(" it's $here")
 			c := fixture.PlainCopy(b)
-			c.In.HoldAfter(testbed.ToClient, c.Bytes/2)
-			c.Begin("--checkpoint=1h")
+			c.BeginHeld("--checkpoint=1h")
 			b.Await(c.Process, "writes", func(s testbed.Status) bool { return s.WrittenBytes >= c.Bytes/4 })
 			c.Process.Signal(signal)
 			c.Process.Expect(code)

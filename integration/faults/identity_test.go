@@ -68,7 +68,7 @@ func TestAReplacedOrDeletedFileIsRefused(t *testing.T) {
 	src, dst, aside := b.Dense(8*MiB), b.Path(".img"), b.Path(".img")
 	link := b.Link(b.Source(src), testbed.Shape{})
 	link.HoldAfter(testbed.ToClient, 6*MiB)
-	p := b.Start("run", "--checkpoint=20ms", link.URI, dst)
+	p := b.Start("run", fixture.FewBlocks, "--checkpoint=20ms", link.URI, dst)
 	b.AwaitConfirmed(p, MiB)
 	p.Kill()
 	link.Release()

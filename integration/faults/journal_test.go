@@ -123,7 +123,7 @@ func TestAFullJournalDiskStopsTheJobUntilThereIsRoom(t *testing.T) {
 	b.Must(os.Remove(filler))
 
 	c.In.HoldAfter(testbed.ToClient, 6*MiB)
-	c.Begin("--resume", "--checkpoint=1ms")
+	c.Begin("--resume", fixture.FewBlocks, "--checkpoint=1ms")
 	b.AwaitConfirmed(c.Process, MiB)
 	// Truncating the log to its own size gives back the space reserved for it.
 	c.Process.Signal(syscall.SIGSTOP)

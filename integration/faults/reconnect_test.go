@@ -59,9 +59,8 @@ func TestEachSideReconnectsOnItsOwn(t *testing.T) {
 func TestWritesThatARestartedDestinationLostAreDoneAgain(t *testing.T) {
 	testbed.Engines(t, func(b *testbed.Bed) {
 		c := fixture.PlainCopy(b)
-		c.In.HoldAfter(testbed.ToClient, c.Bytes*3/4)
-		c.Begin("--checkpoint=1h")
-		b.Await(c.Process, "writes", func(s testbed.Status) bool { return s.WrittenBytes >= c.Bytes/2 })
+		c.BeginHeld("--checkpoint=1h")
+		b.Await(c.Process, "writes", func(s testbed.Status) bool { return s.WrittenBytes >= c.Bytes/4 })
 		c.DstServer.Restart()
 		c.Finish()
 		if s := b.Status(); s.ReplayedBytes == 0 || s.Destination.Reconnects == 0 {
@@ -148,7 +147,7 @@ func TestTheNameIsResolvedAnewForEachConnection(t *testing.T) {
 	_, port, _ := strings.Cut(strings.TrimPrefix(c.In.URI, "nbd://"), ":")
 	c.In.HoldAfter(testbed.ToClient, c.Bytes/2)
 	c.Process = b.Launch(b.Command("unshare", "-rm", "sh", "-c", `mount --bind "$0" /etc/hosts && exec "$@"`,
-		hosts, testbed.Binary(), "run", "nbd://disk.test:"+port, c.Out.URI))
+		hosts, testbed.Binary(), "run", fixture.FewBlocks, "nbd://disk.test:"+port, c.Out.URI))
 	c.Process.Until("writes", func() bool { return c.Out.Carried(testbed.ToServer) > MiB })
 
 	b.Launch(b.Command("nbdkit", "-f", "-r", "-t", "1", "-i", "127.0.0.2", "-p", port, "file", c.Src))

@@ -63,8 +63,7 @@ func TestDetachReportsWhatKeepsAJobFromStarting(t *testing.T) {
 func TestStopCheckpointsAndReturnsWhenTheJobIsFree(t *testing.T) {
 	b := testbed.Parallel(t)
 	c := fixture.PlainCopy(b)
-	c.In.HoldAfter(testbed.ToClient, c.Bytes/2)
-	c.Begin("--checkpoint=1h")
+	c.BeginHeld("--checkpoint=1h")
 	b.Await(c.Process, "writes", func(s testbed.Status) bool { return s.WrittenBytes >= c.Bytes/4 })
 	b.Run(testbed.OK, "stop")
 	if s := b.Status(); s.State != "interrupted" || s.ConfirmedBytes < c.Bytes/4 {

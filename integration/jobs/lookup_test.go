@@ -40,7 +40,7 @@ func TestBareVerbsFindTheJobFromAnyFolder(t *testing.T) {
 			src := b.Dense(8 * MiB)
 			link := b.Link(b.Source(src), testbed.Shape{})
 			link.HoldAfter(testbed.ToClient, 6*MiB)
-			p := b.Start("run", append(flags, "--checkpoint=20ms", link.URI, "relative.img")...)
+			p := b.Start("run", append(flags, fixture.FewBlocks, "--checkpoint=20ms", link.URI, "relative.img")...)
 			b.AwaitConfirmed(p, MiB)
 			p.Kill()
 			link.Release()

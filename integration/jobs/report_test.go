@@ -19,8 +19,7 @@ func TestAPasswordReachesNeitherJournalNorLogNorStatus(t *testing.T) {
 	c := fixture.PlainCopy(b)
 	c.In.URI = strings.Replace(c.In.URI, "//", "//user:"+secret+"@", 1)
 	c.Out.URI = "[ qemu-nbd --object secret,id=key,data=" + secret + " -f raw " + c.Dst + " ]"
-	c.In.HoldAfter(testbed.ToClient, c.Bytes/2)
-	c.Begin("-v", "--json", "--checkpoint=20ms")
+	c.BeginHeld("-v", "--json", "--checkpoint=20ms")
 	b.AwaitConfirmed(c.Process, MiB)
 	first := c.Crash().Process
 	b.KeptSecret(secret, first)

@@ -33,7 +33,7 @@ func TestSyncFollowsANewerSnapshotAndThenKnowsOnlyThatOne(t *testing.T) {
 	c.Src = b.Dense(c.Bytes)
 	c.In = b.Link(b.Source(c.Src), testbed.Shape{})
 	c.In.HoldAfter(testbed.ToClient, c.Bytes/2)
-	c.Process = b.Start("sync", "--checkpoint=20ms", "--source", c.In.URI)
+	c.Process = b.Start("sync", fixture.FewBlocks, "--checkpoint=20ms", "--source", c.In.URI)
 	b.Await(c.Process, "part of pass 2", func(s testbed.Status) bool { return s.Pass == 2 && s.ConfirmedBytes >= c.Bytes/4 })
 	c.Crash()
 	b.Run(testbed.Differs, "resume", "--source", old.URI)
