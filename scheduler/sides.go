@@ -57,11 +57,8 @@ func (m *machine) lost(side *side, cause error) {
 	side.salvage.Reset()
 	m.table.Reclaim(side.Side, func(r *table.Request) {
 		side.flow.Ended(r.Kind, r.Bytes.Len(), r.Ticket, false)
-		// The write may still land. If its block is to be read again, or it only clears it, what follows it may differ.
-		if s := r.Slot; r.Changes() && s.HoldsBlocks() && (len(s.Bad) > 0 || s.Fate == table.Restart || s.Phase == table.Clearing) {
-			m.ledger.Abandon(r.Bytes, ledger.StandIn)
-		} else if r.Changes() {
-			m.ledger.Abandon(r.Bytes, s.Version)
+		if r.Changes() {
+			m.abandon(r)
 		}
 	})
 	m.cancel(table.Restart, func(s *table.Slot) bool {
@@ -84,6 +81,18 @@ func (m *machine) lost(side *side, cause error) {
 	}
 	if violated && side == m.policy.hashes && m.hashFound.Owed() {
 		m.endHash(m.hashFound)
+	}
+}
+
+// abandon notes a write that was lost with its link, and may still land.
+func (m *machine) abandon(r *table.Request) {
+	switch s := r.Slot; {
+	case !s.HoldsBlocks():
+		m.ledger.Abandon(r.Bytes, s.Version)
+	case len(s.Bad) > 0 || s.Fate == table.Restart || s.Phase == table.Clearing: // its bytes are not those of s.Sum
+		m.ledger.Abandon(r.Bytes, ledger.StandIn)
+	default:
+		m.ledger.AbandonCopy(r.Bytes, s.Blocks, s.Sum)
 	}
 }
 

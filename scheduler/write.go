@@ -46,7 +46,7 @@ func (m *machine) mayWrite(s *table.Slot) bool {
 	case s.Gate > m.turn.Synced:
 		m.gauges.awaitingJournal = true
 		return false
-	case m.turn.NoWrites || m.ledger.HeldBack(s.Bytes, ledger.Copied):
+	case m.turn.NoWrites || m.ledger.HeldBack(s.Bytes, ledger.Copied) || m.ledger.Outdates(s.Blocks, s.Sum):
 		return false
 	case s.Urgent:
 		return true

@@ -12,6 +12,8 @@ import (
 // them, so until they expire nothing different is written over their bytes.
 type lateWrites struct {
 	late []lateWrite
+	// copies has the blocks that are not Done, and of which a write was lost.
+	copies journal.RangeMap[lateCopy]
 	// firstGate holds all writes until the journal says that some may be in flight.
 	firstGate uint64
 	heldUntil time.Time
@@ -23,6 +25,11 @@ type lateWrite struct {
 	bytes   journal.Span
 	until   time.Time
 	version Version
+}
+
+type lateCopy struct {
+	sum   journal.Sum
+	until time.Time
 }
 
 // Version orders the data for one place. Clients' writes count from 1.
@@ -49,6 +56,23 @@ func (l *Ledger) Abandon(bytes journal.Span, version Version) {
 	if version != Copied || l.config.Clients {
 		l.late = append(l.late, lateWrite{bytes, l.quietAt, version})
 	}
+}
+
+// AbandonCopy is Abandon for some bytes of blocks that were read with this checksum.
+func (l *Ledger) AbandonCopy(bytes, blocks journal.Span, sum journal.Sum) {
+	l.Abandon(bytes, Copied)
+	l.copies.Set(blocks, lateCopy{sum, l.quietAt})
+}
+
+// Outdates reports whether blocks with this checksum must wait for a lost write of them to
+// expire. They differ from it if the source has changed, and were read again.
+func (l *Ledger) Outdates(blocks journal.Span, sum journal.Sum) bool {
+	for _, lost := range l.copies.Within(blocks) {
+		if lost.sum != sum && !l.turn.Reached(lost.until) {
+			return true
+		}
+	}
+	return false
 }
 
 // HeldBack reports whether a write must wait for an older one to expire.

@@ -202,6 +202,7 @@ func (l *Ledger) finish(blocks journal.Span, from Place) {
 		f.Forget(blocks)
 	}
 	l.open.Clear(blocks)
+	l.copies.Clear(blocks)
 	delete(l.expected, blocks.Start)
 	l.LeftBytes -= l.Job.Bytes(blocks).Len()
 }

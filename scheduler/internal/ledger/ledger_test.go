@@ -172,3 +172,15 @@ func TestOnlyNewerDataWaitsForALateWriteAndOnlyForItsTime(t *testing.T) {
 		t.Error("it is held back for ever")
 	}
 }
+
+func TestABlockThatHasChangedWaitsForItsLostWrite(t *testing.T) {
+	l, now := open(Config{LateFor: time.Minute})
+	first, was, is := journal.Span{End: 1}, journal.Sum{Lo: 1}, journal.Sum{Lo: 2}
+	l.AbandonCopy(journal.Span{End: 10}, first, was)
+	if l.Outdates(first, was) || !l.Outdates(first, is) || !l.Outdates(first, journal.Sum{}) || l.Outdates(journal.Span{Start: 1, End: 2}, is) {
+		t.Error("the wrong writes are held back")
+	}
+	if now.Now = now.Now.Add(time.Minute); l.Outdates(first, is) {
+		t.Error("it is held back for ever")
+	}
+}
