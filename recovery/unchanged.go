@@ -76,7 +76,7 @@ func (s *Session) vouchForCopy() error {
 	if err := s.runCopy(journal.RangeMap[bool]{}, state); err != nil { // which flushes it
 		return err
 	}
-	plan, list, end := scheduler.Plan{Mode: scheduler.Compare, Sides: bothByWitnesses}, state.Course.Lists.Changed, s.job.Blocks().End
+	plan, list, end := scheduler.Plan{Mode: scheduler.Compare, Sides: bothByWitnesses, Samples: true}, state.Course.Lists.Changed, s.job.Blocks().End
 	// The neighbours of a change are likely to have data, however sparse the disk is.
 	for i, next := int64(0), int64(0); i < 2*samples; i++ {
 		n := next
@@ -102,16 +102,12 @@ func (s *Session) vouchForCopy() error {
 		if err := s.run(plan); err != nil {
 			return err
 		}
-		why = "the destination differs from the source in places that are not listed as changed"
-		if state = s.store.State(); len(state.DamagedRanges()) == 0 && !state.Course.FlushFailed {
-			why = ""
+		if !s.loop.Progress().Differs && !s.store.State().Course.FlushFailed {
+			return nil
 		}
+		why = "the destination differs from the source in places that are not listed as changed"
 	}
-	events := []journal.Event{{Kind: journal.Check, Span: s.job.Blocks()}}
-	if why != "" {
-		events = append(events, s.steer(func(c *journal.Course) { c.Lists.Changed = journal.List{} }), s.note("warning", "%s, so all of it is compared", why))
-	}
-	return s.loop.Append(events...)
+	return s.loop.Append(s.steer(func(c *journal.Course) { c.Lists.Changed = journal.List{} }), s.note("warning", "%s, so all of it is compared", why))
 }
 
 // survey turns the source's dirty bitmap into the pass's list of changes. It confirms,

@@ -133,9 +133,7 @@ func (s *Session) check(compare bool) error {
 		unchecked.Blocks.Clear(blocks)
 		// Checksums cannot tell whether a block matches the source again.
 		if verdict == journal.Damaged || verdict == journal.Diverged && compare {
-			for copied := range state.Marks.Within(blocks) { // a sample of an older copy has no mark, and nothing to be held to
-				suspect.Blocks.Append(copied, true)
-			}
+			suspect.Blocks.Append(blocks, true)
 			known = append(known, journal.Event{Kind: journal.Check, Span: blocks, Verdict: verdict})
 		}
 	}

@@ -56,6 +56,7 @@ type work struct {
 	kept          int    // blocks that were not read, and gave a witness
 	setUpOps      int    // of plan.Chores, that are done
 	writes        uint64 // that have succeeded
+	differs       bool   // a block has been found not to be sound
 	sawZeroes     bool   // in data that was read
 	sawHead       bool   // the source's first block has been read
 	streamEnded   bool   // the source is a stream, and has ended

@@ -132,7 +132,7 @@ func startCheck(m *machine, run journal.Span, mark journal.Mark) (int64, outcome
 	if run.Len() == 0 {
 		return 0, m.startInBackground(run.Start, data)
 	}
-	m.ledger.Result(journal.Event{Kind: journal.Check, Span: run, Verdict: journal.Sound}, journal.Witness{})
+	m.judge(run, journal.Sound)
 	return 0, started
 }
 

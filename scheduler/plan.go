@@ -76,6 +76,8 @@ type Plan struct {
 	Hashes bool
 	// UsedOnly makes Compare ignore what is not used on the destination too, where a job would have zeroed it.
 	UsedOnly bool
+	// Samples makes Compare record no verdicts, and only set Progress.Differs.
+	Samples bool
 	// Listed makes Count leave out what the pass's list of changes does.
 	Listed bool
 	// Hold keeps every write back for this long, because an earlier process's

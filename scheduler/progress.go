@@ -31,6 +31,7 @@ type Progress struct {
 	FlushLatency time.Duration // of the last one
 	QueuedBytes  int64         // of clients' writes
 	DataBytes    int64         // that Count has found
+	Differs      bool          // a check has found a block that is not sound
 	// LastError is the latest trouble, whether or not it has passed.
 	LastError string
 }
@@ -126,6 +127,7 @@ func (m *machine) progress() Progress {
 	p := Progress{
 		Mode: m.plan.Mode, Summary: l.Totals, BytesPerSecond: int64(g.rate), Remaining: -1,
 		Rate: m.cap.Rate, Flushes: l.Flushes, FlushLatency: l.FlushLatency, QueuedBytes: m.clients.QueuedBytes, DataBytes: m.src.extents.DataBytes,
+		Differs: m.differs,
 	}
 	if m.inspects() {
 		p.TotalBytes = max(l.State.ConfirmedBytes(), g.plannedBytes)

@@ -80,8 +80,16 @@ func (m *machine) readBack(s *table.Slot, sum journal.Sum) {
 }
 
 func (m *machine) checked(s *table.Slot, verdict journal.Verdict) {
-	m.ledger.Result(journal.Event{Kind: journal.Check, Span: s.Blocks, Verdict: verdict}, journal.Witness{})
+	m.judge(s.Blocks, verdict)
 	m.table.Close(s)
+}
+
+func (m *machine) judge(blocks journal.Span, verdict journal.Verdict) {
+	if m.differs = m.differs || verdict != journal.Sound; m.plan.Samples {
+		m.ledger.Skip(blocks)
+	} else {
+		m.ledger.Result(journal.Event{Kind: journal.Check, Span: blocks, Verdict: verdict}, journal.Witness{})
+	}
 }
 
 // filled follows the reading of the source's block.
