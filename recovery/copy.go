@@ -18,7 +18,7 @@ func (s *Session) serve() error {
 		}
 	}
 	state := s.store.State()
-	plan := s.plan(scheduler.Serve, state, func(mark journal.Mark) bool { return !state.Confirmed(mark) })
+	plan := s.plan(scheduler.Serve, state, s.owed(state))
 	plan.Lazy = s.decision.request.Lazy
 	switch {
 	case state.Finished():
@@ -29,13 +29,13 @@ func (s *Session) serve() error {
 	return s.run(plan)
 }
 
-// plan returns a plan for the blocks whose mark is wanted.
-func (s *Session) plan(mode scheduler.Mode, state *journal.State, wanted func(journal.Mark) bool) scheduler.Plan {
+// plan returns a plan for some blocks, with what the job's state says of the destination.
+func (s *Session) plan(mode scheduler.Mode, state *journal.State, blocks journal.RangeMap[bool]) scheduler.Plan {
 	// A pipe needs its zeroes, and a file that is replaced keeps no old bytes.
 	medium := s.loop.Info(dst).Medium
 	keeps := medium != transport.Stream && (medium != transport.File || s.job.Ranged)
 	plan := scheduler.Plan{
-		Mode: mode, Sides: bothByWitnesses, Blocks: s.blocks(state, wanted),
+		Mode: mode, Sides: bothByWitnesses, Blocks: blocks,
 		Blank: s.job.Pass == 1 && (s.blank || keeps && s.config.Tuning.DestinationIsZero && !state.Course.Used),
 	}
 	// Within a first pass, a late write has the same data as its replay, unless part
@@ -52,6 +52,7 @@ func (s *Session) owed(state *journal.State) journal.RangeMap[bool] {
 	return s.blocks(state, func(mark journal.Mark) bool { return !state.Confirmed(mark) })
 }
 
+// blocks returns those whose mark is wanted.
 func (s *Session) blocks(state *journal.State, wanted func(journal.Mark) bool) (chosen journal.RangeMap[bool]) {
 	pos, untouched := int64(0), wanted(journal.Mark{})
 	add := func(end int64, want bool) {
@@ -129,8 +130,8 @@ func (s *Session) runCopy(blocks journal.RangeMap[bool], state *journal.State) e
 			return err
 		}
 	}
-	plan := s.plan(scheduler.Copy, state, func(journal.Mark) bool { return false })
-	plan.Blocks, plan.Adopts, plan.Hashes = blocks, s.adopts(state), s.hashesAsItCopies(state)
+	plan := s.plan(scheduler.Copy, state, blocks)
+	plan.Adopts, plan.Hashes = s.adopts(state), s.hashesAsItCopies(state)
 	return s.run(plan)
 }
 

@@ -44,7 +44,7 @@ func (s *Session) audit() error {
 	if err := s.loop.Append(events...); err != nil {
 		return err
 	}
-	plan := s.plan(scheduler.Verify, state, func(mark journal.Mark) bool { return mark.Content.HasSum() })
+	plan := s.plan(scheduler.Verify, state, s.blocks(state, func(mark journal.Mark) bool { return mark.Content.HasSum() }))
 	plan.Sides = [2]scheduler.Scrutiny{dst: scheduler.AnyDisk}
 	if err := s.run(plan); err != nil {
 		return err

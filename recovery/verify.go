@@ -125,7 +125,7 @@ func (s *Session) check(compare bool) error {
 
 	// What is known to be damaged comes last, since a disk at a new address may
 	// turn out not to be the job's, and then clears nothing.
-	unchecked := s.plan(mode, state, func(mark journal.Mark) bool { return state.Confirmed(mark) && mark.Content != journal.Foreign })
+	unchecked := s.plan(mode, state, s.blocks(state, func(mark journal.Mark) bool { return state.Confirmed(mark) && mark.Content != journal.Foreign }))
 	unchecked.Sides = sides
 	suspect := scheduler.Plan{Mode: mode, Sides: sides}
 	var known []journal.Event
@@ -175,56 +175,4 @@ func (s *Session) checkedJob(compare bool) (journal.Job, bool) {
 		job.Disks[src] = s.store.State().Job.Disks[src]
 	}
 	return job, s.moved(dst) || compare && s.moved(src)
-}
-
-// repair copies the damaged blocks again. Their checksums vouch for the source,
-// so its witnesses are needed only for blocks that have none.
-func (s *Session) repair() error {
-	state, report := s.store.State(), &s.report
-	sides := [2]scheduler.Scrutiny{scheduler.AnyDisk, scheduler.ByWitnesses}
-	if state.BytesWith(journal.Cloned) > 0 {
-		sides[src] = scheduler.ByWitnesses
-	}
-	if err := s.prepare(sides, true); err != nil {
-		return err
-	}
-	if was, is := s.job.Disks[src].Size, s.loop.Info(src).Size; is < was {
-		return shrunk(is, was)
-	}
-	// The source's new address is taken only once it has matched the checksums.
-	source := s.job.Disks[src]
-	s.job.Disks[src] = state.Job.Disks[src]
-	err := s.begin(func(*journal.Course) {})
-	if s.job.Disks[src] = source; err != nil {
-		return err
-	}
-	plan := s.plan(scheduler.Repair, state, func(journal.Mark) bool { return false })
-	plan.Sides = sides
-	for blocks, verdict := range state.Verdicts.All() {
-		// Where the source had diverged, only a checksum can show that it is right again.
-		for run, mark := range state.Marks.Within(blocks) {
-			if verdict == journal.Damaged || verdict == journal.Diverged && mark.Content.HasSum() {
-				plan.Blocks.Append(run, true)
-			}
-		}
-	}
-	err = s.run(plan)
-	if errors.Is(err, journal.ErrStorage) {
-		return err
-	}
-	state = s.store.State()
-	for span := range plan.Blocks.All() {
-		for blocks, mark := range state.Marks.Within(span) {
-			if state.Confirmed(mark) {
-				report.RepairedBytes += s.job.Bytes(blocks).Len()
-			}
-		}
-		for blocks := range state.Verdicts.Within(span) {
-			report.RepairedBytes -= s.job.Bytes(blocks).Len()
-		}
-	}
-	if err != nil {
-		return err
-	}
-	return s.loop.Append(append(s.adopt(s.job), s.note("verified", "repaired %d bytes", report.RepairedBytes))...)
 }
