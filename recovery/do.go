@@ -1,7 +1,6 @@
 package recovery
 
 import (
-	"cmp"
 	"errors"
 	"maps"
 	"reflect"
@@ -70,21 +69,21 @@ func (s *Session) record(before *journal.State) error {
 	for _, warning := range d.warnings {
 		events = append(events, s.note("warning", "%s", warning))
 	}
-	if s.fresh && len(events) > 0 {
-		return s.loop.Append(events...)
-	} else if s.fresh {
+	if !s.fresh { // or Start has recorded it
+		s.job = d.Job
+		if err := s.settleLists(&before.Course); err != nil || d.Idle() && d.Intent.Hash == before.Course.Hash {
+			return err
+		}
+		events = append(events, d.changes(before)...)
+	}
+	if len(events) == 0 {
 		return nil
 	}
-	s.job = d.Job
-	err := s.checkLists(&before.Course)
-	if r := &d.request; err == nil && r.Verb == Sync {
-		err = s.takeLists(&d.Intent.SyncLists, r.Changed, r.Used)
-	} else if err == nil && r.Used != nil {
-		err = sameUsed(r.Used, cmp.Or(d.Intent.SyncLists.Used, d.Intent.Lists.Used))
-	}
-	if err != nil || d.Idle() && d.Intent.Hash == before.Course.Hash {
-		return err
-	}
+	return s.loop.Append(events...)
+}
+
+// changes returns the events that take a job from its state to what is intended.
+func (d *Decision) changes(before *journal.State) (events []journal.Event) {
 	if !reflect.DeepEqual(d.Intent, before.Course) {
 		events = append(events, journal.Event{Kind: journal.Steer, Course: &d.Intent})
 	}
@@ -95,10 +94,7 @@ func (s *Session) record(before *journal.State) error {
 	if d.anew {
 		events = append(events, uncheck(before)...)
 	}
-	if len(events) == 0 {
-		return nil
-	}
-	return s.loop.Append(events...)
+	return events
 }
 
 // withdraw takes back a request that was turned down, and forgets a new address

@@ -29,6 +29,23 @@ func (d *Decision) nameLists() (lists journal.Lists) {
 	return lists
 }
 
+// settleLists takes the lists that a request about an existing job brings, or holds them against the job's.
+func (s *Session) settleLists(course *journal.Course) error {
+	d, r := &s.decision, &s.decision.request
+	if !d.Idle() {
+		if err := s.checkLists(course); err != nil {
+			return err
+		}
+	}
+	switch {
+	case r.Verb == Sync:
+		return s.takeLists(&d.Intent.SyncLists, r.Changed, r.Used)
+	case r.Used != nil:
+		return sameUsed(r.Used, cmp.Or(d.Intent.SyncLists.Used, d.Intent.Lists.Used))
+	}
+	return nil
+}
+
 // takeLists stores those of a request's lists that are named, and completes their names.
 func (s *Session) takeLists(lists *journal.Lists, changed, used *Ranges) error {
 	if changed == nil && used == nil {

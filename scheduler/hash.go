@@ -72,10 +72,11 @@ func (m *machine) hash() {
 		case s != nil && s.Phase < table.Hashing, h.Next >= m.job.Blocks().End:
 		case m.ledger.Is(h.Next, ledger.Owed): // it must find a buffer
 			m.cancel(table.Restart, func(s *table.Slot) bool { return s.Phase == table.Hashing })
-		case m.confirmedZeroes(h.Next).Len() > 0:
-			h.Zeroes(m.confirmedZeroes(h.Next))
-			continue
 		default:
+			if zeroes := m.confirmedZeroes(h.Next); zeroes.Len() > 0 {
+				h.Zeroes(zeroes)
+				continue
+			}
 			m.endHash(h.Record())
 		}
 		return
