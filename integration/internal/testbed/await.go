@@ -4,8 +4,12 @@ import (
 	"encoding/json"
 	"io"
 	"net"
+	"os"
 	"path/filepath"
+	"regexp"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // maxSocketPathBytes is the room in a Unix socket's address.
@@ -37,6 +41,26 @@ func (b *Bed) Await(p *Process, what string, condition func(Status) bool) (statu
 func (b *Bed) AwaitConfirmed(p *Process, bytes int64) Status {
 	b.Helper()
 	return b.Await(p, "bytes to be confirmed", func(s Status) bool { return s.ConfirmedBytes >= bytes })
+}
+
+// AwaitSaying runs a verb, such as status or log, until what it prints matches a pattern.
+func (b *Bed) AwaitSaying(p *Process, verb, pattern string) {
+	b.Helper()
+	wanted := regexp.MustCompile(pattern)
+	p.Until(verb+" to say "+pattern, func() bool { return wanted.MatchString(b.Run(OK, verb).Stdout()) })
+}
+
+// AwaitUnlocked waits until QEMU has let go of an image. A killed nbdcpy's qemu-nbd
+// dies a moment after it, and later still if it is in the middle of a sync.
+func (b *Bed) AwaitUnlocked(image string) {
+	b.Helper()
+	file := b.open(image, os.O_RDONLY)
+	defer b.close(file)
+	b.Until("the locks on "+image+" to go", func() bool {
+		lock := unix.Flock_t{Type: unix.F_WRLCK}
+		b.Must(unix.FcntlFlock(file.Fd(), unix.F_OFD_GETLK, &lock))
+		return lock.Type == unix.F_UNLCK
+	})
 }
 
 // askJob gets no answer from a job that is still starting, or is ending.

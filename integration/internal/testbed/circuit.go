@@ -35,8 +35,8 @@ type circuit struct {
 	fuse   [2]int64 // bytes left each way
 	idle   *time.Timer
 	frozen atomic.Bool
-	once   sync.Once
 	dead   chan struct{}
+	mu     sync.Mutex // no byte is admitted once dead is closed
 }
 
 // dial runs with the Link locked.
@@ -67,12 +67,23 @@ func reset(conn *net.TCPConn) {
 	_ = conn.Close()
 }
 
+func (c *circuit) isDead() bool {
+	select {
+	case <-c.dead:
+		return true
+	default:
+		return false
+	}
+}
+
 func (c *circuit) cut() {
-	c.once.Do(func() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.isDead() {
 		close(c.dead)
 		reset(c.client)
 		_ = c.server.Close()
-	})
+	}
 }
 
 func (c *circuit) run() {
@@ -188,8 +199,7 @@ func (c *circuit) deliver(way Direction, p packet, to halfCloser) bool {
 
 // pass writes as much as the faults allow, and reports whether the circuit survives.
 func (c *circuit) pass(way Direction, data []byte, to io.Writer) (int, bool) {
-	lane := &c.link.lanes[way]
-	count, fail, wait := lane.admit(min(int64(len(data)), c.fuse[way]))
+	count, fail, wait := c.admit(way, int64(len(data)))
 	if wait != nil {
 		select {
 		case <-wait:
@@ -199,7 +209,6 @@ func (c *circuit) pass(way Direction, data []byte, to io.Writer) (int, bool) {
 		}
 	}
 	n, err := to.Write(data[:count])
-	lane.carried.Add(int64(n))
 	c.fuse[way] -= count
 	if c.idle != nil {
 		c.idle.Reset(c.link.shape.IdleLimit)
@@ -208,4 +217,14 @@ func (c *circuit) pass(way Direction, data []byte, to io.Writer) (int, bool) {
 		fail()
 	}
 	return n, err == nil && c.fuse[way] > 0
+}
+
+// admit is the lane's, except that a circuit which is cut takes nothing from a later count, hold or failure.
+func (c *circuit) admit(way Direction, want int64) (count int64, fail func(), wait <-chan struct{}) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.isDead() {
+		return 0, nil, nil
+	}
+	return c.link.lanes[way].admit(min(want, c.fuse[way]))
 }

@@ -4,7 +4,6 @@ import (
 	"math"
 	"net"
 	"sync"
-	"sync/atomic"
 	"time"
 )
 
@@ -47,12 +46,11 @@ type Link struct {
 
 // lane is what all connections share in one direction.
 type lane struct {
-	carried atomic.Int64
-
 	mu             sync.Mutex
 	admitted       int64
 	holdAt, failAt int64
 	fail           func() // what happens at failAt
+	failing        bool   // the rest waits until that has happened
 	released       chan struct{}
 	busyUntil      time.Time
 }
@@ -106,8 +104,14 @@ func (l *Link) locked(do func()) {
 	do()
 }
 
-// Carried counts the bytes delivered one way.
-func (l *Link) Carried(way Direction) int64 { return l.lanes[way].carried.Load() }
+// Carried counts the bytes let through one way. Each counts before it can arrive,
+// so the count is complete once the process that used them has ended.
+func (l *Link) Carried(way Direction) int64 {
+	n := &l.lanes[way]
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.admitted
+}
 
 // Connections counts those that have reached the server.
 func (l *Link) Connections() (n int) {
@@ -159,8 +163,8 @@ func (l *Link) FreezeAfter(way Direction, bytes int64) {
 }
 
 // HoldAfter lets this many more bytes go one way, and keeps the rest waiting
-// until Release or another HoldAfter. It stops a copy at a known point, however
-// fast the machine is.
+// until Release or another HoldAfter. It stops a copy however fast the machine is.
+// Which blocks those bytes belong to is known only on a single connection.
 func (l *Link) HoldAfter(way Direction, bytes int64) {
 	l.lanes[way].adjust(func(n *lane) { n.holdAt = n.admitted + bytes })
 }
@@ -185,13 +189,18 @@ func (n *lane) adjust(change func(*lane)) {
 func (n *lane) admit(want int64) (count int64, fail func(), wait <-chan struct{}) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.admitted >= n.holdAt {
+	if n.admitted >= n.holdAt || n.failing {
 		return 0, nil, n.released
 	}
 	count = min(want, n.holdAt-n.admitted, n.failAt-n.admitted)
 	n.admitted += count
 	if n.admitted == n.failAt {
-		fail, n.failAt = n.fail, math.MaxInt64
+		failure := n.fail
+		n.failAt, n.failing = math.MaxInt64, true
+		fail = func() {
+			failure()
+			n.adjust(func(n *lane) { n.failing = false })
+		}
 	}
 	return count, fail, nil
 }

@@ -2,6 +2,7 @@ package testbed
 
 import (
 	"net"
+	"net/netip"
 	"os"
 	"os/exec"
 	"slices"
@@ -78,33 +79,43 @@ func (b *Bed) QemuNBD(image, format string, args ...string) *Server {
 // NbdkitTCP starts nbdkit on a loopback address: 127.0.0.1 or ::1.
 func (b *Bed) NbdkitTCP(host string, args ...string) *Server {
 	b.Helper()
-	var s *Server
-	for range 5 { // another process may take the port first
-		port, pidFile := b.FreePort(host), b.Path(".pid")
-		s = &Server{URI: "nbd://" + net.JoinHostPort(host, port), pidFile: pidFile, args: args,
-			prefix: b.nbdkitPrefix(pidFile, "-i", host, "-p", port)}
-		if s.launch(b) {
-			return s
-		}
-	}
-	b.Fatalf("nbdkit does not start: %s", s.Output())
-	return nil
+	port, pidFile := b.FreePort(host), b.Path(".pid")
+	prefix := b.nbdkitPrefix(pidFile, "-i", host, "-p", port)
+	return b.startServer(&Server{URI: "nbd://" + net.JoinHostPort(host, port), pidFile: pidFile, prefix: prefix, args: args})
 }
 
-// FreePort returns a TCP port that was unused a moment ago.
+// FreePort returns a TCP port on which nothing listens. It stays bound until the test
+// ends, so the kernel gives it to no one else; a server with SO_REUSEADDR can still have it.
 func (b *Bed) FreePort(host string) string {
 	b.Helper()
-	listener, err := net.Listen("tcp", net.JoinHostPort(host, "0"))
+	ip, err := netip.ParseAddr(host)
 	b.Must(err)
-	b.Must(listener.Close())
-	return strconv.Itoa(listener.Addr().(*net.TCPAddr).Port)
+	family, address := syscall.AF_INET6, syscall.Sockaddr(&syscall.SockaddrInet6{Addr: ip.As16()})
+	if ip.Is4() {
+		family, address = syscall.AF_INET, &syscall.SockaddrInet4{Addr: ip.As4()}
+	}
+	fd, err := syscall.Socket(family, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC, 0)
+	b.Must(err)
+	b.Cleanup(func() { b.Must(syscall.Close(fd)) })
+	b.Must(syscall.Bind(fd, address))
+	b.Must(syscall.SetsockoptInt(fd, syscall.SOL_SOCKET, syscall.SO_REUSEADDR, 1))
+	address, err = syscall.Getsockname(fd)
+	b.Must(err)
+	if v4, ok := address.(*syscall.SockaddrInet4); ok {
+		return strconv.Itoa(v4.Port)
+	}
+	return strconv.Itoa(address.(*syscall.SockaddrInet6).Port)
 }
 
 func (b *Bed) unixServer(socket, pidFile string, prefix, args []string) *Server {
 	b.Helper()
-	s := &Server{URI: UnixURI(socket), Socket: socket, pidFile: pidFile, prefix: prefix, args: args}
+	return b.startServer(&Server{URI: UnixURI(socket), Socket: socket, pidFile: pidFile, prefix: prefix, args: args})
+}
+
+func (b *Bed) startServer(s *Server) *Server {
+	b.Helper()
 	if !s.launch(b) {
-		b.Fatalf("%s does not start: %s", prefix[0], s.Output())
+		b.Fatalf("%s does not start: %s", s.prefix[0], s.Output())
 	}
 	return s
 }

@@ -1,6 +1,10 @@
 package testbed
 
-import "path/filepath"
+import (
+	"os"
+	"path/filepath"
+	"syscall"
+)
 
 // Shell starts a bash script that finds nbdcpy on its PATH and stops at the first failure.
 func (b *Bed) Shell(script string, args ...string) *Process {
@@ -23,4 +27,16 @@ func (b *Bed) QemuIO(format, target string, commands ...string) {
 func (b *Bed) AwaitExport(p *Process, uri string) {
 	b.Helper()
 	p.Until("the export to open", func() bool { return b.Command("nbdinfo", "--size", uri).Run() == nil })
+}
+
+// Program writes a shell script that can be run, into a folder that need not exist, and returns its path.
+func (b *Bed) Program(dir, name, script string) string {
+	b.Helper()
+	path := filepath.Join(dir, name)
+	b.Must(os.MkdirAll(dir, 0o700))
+	// A parallel test's child that inherited the open file would keep it from being run.
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
+	b.Must(os.WriteFile(path, []byte("#!/bin/sh\n"+script+"\n"), 0o700))
+	return path
 }
