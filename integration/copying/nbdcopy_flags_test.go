@@ -95,7 +95,8 @@ func TestNbdcopysFlagsShapeTheRequests(t *testing.T) {
 			if strings.HasSuffix(flags, "is-zero") { // written zeroes, which its map does not show
 				b.Poke(dst, 0, make([]byte, 8*MiB))
 			}
-			source, in := observed(b, src, "--filter=delay", "delay-read=60ms")
+			// Slow reads overlap where they may, and leave further connections the time to open.
+			source, in := observed(b, src, "--filter=delay", "delay-read=150ms")
 			destination, out := observed(b, dst)
 			b.Exec(append(strings.Fields(flags), source, destination)...).Expect(testbed.OK)
 			if b.Same(src, dst); !holds(in(), out()) {

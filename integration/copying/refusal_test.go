@@ -76,7 +76,7 @@ func TestARefusedRunExplainsItselfAndLeavesNoTrace(t *testing.T) {
 			return words{scripted.Start(b, src, scripted.Config{Greeting: []byte("HTTP/1.1 400 Bad Request\r\n\r\n")}).URI, dst}
 		}},
 		"silent server": {testbed.Unreachable, "source", func(b *testbed.Bed, src, dst string) words {
-			return words{scripted.Start(b, src, scripted.Config{Greeting: scripted.Hello()}).URI, dst}
+			return words{"--timeout=1s", scripted.Start(b, src, scripted.Config{Greeting: scripted.Hello()}).URI, dst}
 		}},
 	} {
 		testbed.Case(t, name, func(b *testbed.Bed) {

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"nbdcpy/integration/internal/fixture"
 	"nbdcpy/integration/internal/testbed"
 )
 
@@ -48,16 +49,12 @@ func TestEachFormatIsCreatedAndReadByName(t *testing.T) {
 
 func TestResumeGoesOnInTheImageAndNeverCreatesItAgain(t *testing.T) {
 	b := testbed.Parallel(t)
-	raw, image, moved := b.Dense(4*MiB), b.Path(".qcow2"), b.Path(".moved")
-	in := b.Link(b.Source(raw), testbed.Shape{})
-	in.HoldAfter(testbed.ToClient, 3*MiB)
-	p := b.Start("run", "--checkpoint=20ms", "-C1", "-O", "qcow2", in.URI, image)
-	b.AwaitConfirmed(p, MiB)
+	raw, image, moved := b.Dense(8*MiB), b.Path(".qcow2"), b.Path(".moved")
+	c := fixture.HeldRun(b, raw, image, "-O", "qcow2")
 	b.Exec("--journal", b.Path(".job"), "-O", "qcow2", raw, image).Expect(testbed.Busy).Says("another process")
-	p.Kill()
-	in.Release()
+	c.Crash().AwaitUnlocked(image)
 
-	b.Run(testbed.Refused, "run", "--resume", in.URI, image).Says("another destination format")
+	b.Run(testbed.Refused, "run", "--resume", c.In.URI, image).Says("another destination format")
 	b.Run(testbed.Refused, "resume", "-O", "raw").Says("needs --destination")
 	b.Must(os.Rename(image, moved))
 	b.Run(testbed.Differs, "resume").Says("no longer exists")
@@ -70,27 +67,29 @@ func TestResumeGoesOnInTheImageAndNeverCreatesItAgain(t *testing.T) {
 	b.Run(testbed.Differs, "resume").Says("no longer exists")
 }
 
+// failingCreation has qemu-img write half an image and then run a command, until mend.
+func failingCreation(b *testbed.Bed, command string) (mend func()) {
+	tools := b.Path(".bin")
+	b.Program(tools, "qemu-img", `echo half >"$5"; `+command)
+	b.Setenv("PATH", tools+":"+os.Getenv("PATH"))
+	return func() { b.Must(os.RemoveAll(tools)) }
+}
+
 func TestAnImageWhoseCreationFailedIsMissingAndResumeCreatesIt(t *testing.T) {
 	b := testbed.Parallel(t)
-	raw, image, tools := b.Dense(MiB), b.Path(".qcow2"), b.Path(".bin")
-	b.Must(os.Mkdir(tools, 0o700))
-	b.Must(os.WriteFile(tools+"/qemu-img", []byte("#!/bin/sh\necho half >\"$5\"; echo out of luck >&2; exit 1\n"), 0o700))
-	b.Setenv("PATH", tools+":"+os.Getenv("PATH"))
+	raw, image, mend := b.Dense(MiB), b.Path(".qcow2"), failingCreation(b, "echo out of luck >&2; exit 1")
 	b.Run(testbed.Unfinished, "run", "-O", "qcow2", raw, image).Says("out of luck")
 	if testbed.Exists(image) {
 		b.Fatalf("half an image has the destination's name")
 	}
-	b.Must(os.RemoveAll(tools))
+	mend()
 	b.Run(testbed.OK, "resume")
 	holds(b, raw, "qcow2", image)
 }
 
 func TestResumeRemovesTheDraftOfAProcessThatWasKilled(t *testing.T) {
 	b := testbed.Parallel(t)
-	raw, image, tools := b.Dense(MiB), b.Path(".qcow2"), b.Path(".bin")
-	b.Must(os.Mkdir(tools, 0o700))
-	b.Must(os.WriteFile(tools+"/qemu-img", []byte("#!/bin/sh\necho half >\"$5\"; exec sleep 90\n"), 0o700))
-	b.Setenv("PATH", tools+":"+os.Getenv("PATH"))
+	raw, image, mend := b.Dense(MiB), b.Path(".qcow2"), failingCreation(b, "exec sleep 90")
 	drafted := func(pattern string) bool {
 		found, _ := filepath.Glob(b.Dir + "/.nbdcpy-*" + pattern)
 		return found != nil
@@ -98,7 +97,7 @@ func TestResumeRemovesTheDraftOfAProcessThatWasKilled(t *testing.T) {
 	p := b.Start("run", "-O", "qcow2", raw, image)
 	p.Until("a draft", func() bool { return drafted("/*") })
 	p.Kill()
-	b.Must(os.RemoveAll(tools))
+	mend()
 	b.Run(testbed.OK, "resume")
 	if holds(b, raw, "qcow2", image); drafted("") {
 		b.Errorf("a draft is left")

@@ -75,6 +75,7 @@ func TestASubprocessDiesWithNbdcpyAndResumeStartsAnother(t *testing.T) {
 	c.Process.Signal(syscall.SIGKILL)
 	c.Crash()
 	b.Until("the server to die", func() bool { return !slices.ContainsFunc(server.started(), testbed.Alive) })
+	b.AwaitUnlocked(c.Dst)
 	b.ConfirmedIsRight(c.Src, c.Dst)
 	c.Resume()
 	if pids := server.started(); len(pids) != 2 || slices.ContainsFunc(pids, testbed.Alive) {

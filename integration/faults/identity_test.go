@@ -31,12 +31,15 @@ func TestAnotherDiskBehindTheAddressIsRefusedBeforeAnyWrite(t *testing.T) {
 					side := c.Hold().Side(name)
 					impostor := forge(b, side.Image)
 					unchanged := b.Watch(impostor)
-					side.Link.Redirect(b.Export(impostor))
 					if moment == "resume" {
-						c.Crash().Process = b.Start("resume")
-					} else {
-						side.Link.Cut()
-						c.In.Release()
+						c.Crash()
+					}
+					// While the old connections last, a further one would join them unchecked.
+					side.Link.Down()
+					side.Link.Redirect(b.Export(impostor))
+					side.Link.Up()
+					if c.In.Release(); moment == "resume" {
+						c.Process = b.Start("resume")
 					}
 					c.Process.Expect(testbed.Differs).Says(name)
 					unchanged()
@@ -66,12 +69,7 @@ func onlyPagesOf(b *testbed.Bed, image, first, second string) {
 func TestAReplacedOrDeletedFileIsRefused(t *testing.T) {
 	b := testbed.Parallel(t)
 	src, dst, aside := b.Dense(8*MiB), b.Path(".img"), b.Path(".img")
-	link := b.Link(b.Source(src), testbed.Shape{})
-	link.HoldAfter(testbed.ToClient, 6*MiB)
-	p := b.Start("run", fixture.FewBlocks, "--checkpoint=20ms", link.URI, dst)
-	b.AwaitConfirmed(p, MiB)
-	p.Kill()
-	link.Release()
+	fixture.HeldRun(b, src, dst).Crash()
 
 	b.Must(os.Rename(dst, aside))
 	b.Run(testbed.Differs, "resume").Says("destination")

@@ -25,28 +25,39 @@ func TestAServerThatIsSlowToOpenItsDiskGetsTheTimeout(t *testing.T) {
 	})
 }
 
+// breakMidway starts a slow copy, and has one side fail every request once a block is confirmed.
+// outlast waits for that side to be dropped and then for a while, mends it, and expects a right copy.
+func breakMidway(b *testbed.Bed, side int, flags ...string) (p *testbed.Process, outlast func(time.Duration)) {
+	b.Helper()
+	src, dst, broken := b.Dense(32*MiB), b.Blank(32*MiB), b.Path(".flag")
+	ends := []string{src, dst}
+	ends[side] = b.Export(ends[side], "--filter=error", "error-rate=1", "error-file="+broken).URI
+	p = b.Start("run", append(flags, "--rate=2M", ends[0], ends[1])...)
+	b.AwaitConfirmed(p, MiB)
+	b.Must(os.WriteFile(broken, nil, 0o600))
+	return p, func(outage time.Duration) {
+		b.Helper()
+		p.Until("a new generation", func() bool { return strings.Contains(p.Stderr(), "link lost") })
+		lost := time.Now()
+		p.Until("the outage to end", func() bool { return time.Since(lost) >= outage })
+		b.Must(os.Remove(broken))
+		b.Run(testbed.OK, "throttle", "0")
+		p.Expect(testbed.OK)
+		b.Same(src, dst)
+	}
+}
+
 func TestASideThatHasWorkedAndThenFailsOnEverythingIsWaitedOut(t *testing.T) {
 	t.Parallel()
 	for side, name := range fixture.SideNames {
-		for outcome, timeout := range map[string]string{"comes back": "30s", "stays away": "500ms"} {
-			testbed.Case(t, name+" "+outcome, func(b *testbed.Bed) {
-				src, dst, broken := b.Dense(16*MiB), b.Blank(16*MiB), b.Path(".flag")
-				ends := []string{src, dst}
-				ends[side] = b.Export(ends[side], "--filter=error", "error-rate=1", "error-file="+broken).URI
-				p := b.Start("run", "--rate=2M", "--timeout="+timeout, ends[0], ends[1])
-				b.AwaitConfirmed(p, MiB)
-				b.Must(os.WriteFile(broken, nil, 0o600))
-				if outcome == "stays away" {
-					p.Expect(testbed.Unfinished).Says(name, "input/output error")
-					return
-				}
-				p.Until("a new generation", func() bool { return strings.Contains(p.Stderr(), "link lost") })
-				b.Must(os.Remove(broken))
-				b.Run(testbed.OK, "throttle", "0")
-				p.Expect(testbed.OK)
-				b.Same(src, dst)
-			})
-		}
+		testbed.Case(t, name+" comes back", func(b *testbed.Bed) {
+			_, outlast := breakMidway(b, side)
+			outlast(0)
+		})
+		testbed.Case(t, name+" stays away", func(b *testbed.Bed) {
+			p, _ := breakMidway(b, side, "--timeout=500ms")
+			p.Expect(testbed.Unfinished).Says(name, "input/output error")
+		})
 	}
 }
 
@@ -92,6 +103,7 @@ func TestDestinationsThatTakeEachClusterOnceAreResumed(t *testing.T) {
 			p := b.Start("run", "--rate=1M", "--checkpoint=1h", src, "[", "qemu-nbd", "--cache=writethrough", "--image-opts", c.export+image, "]")
 			b.Await(p, "two blocks", func(s testbed.Status) bool { return s.WrittenBytes > MiB })
 			p.Kill()
+			b.AwaitUnlocked(image)
 			b.Run(testbed.OK, "resume", "--rate=0")
 			b.Tool("qemu-img", "compare", "-f", "raw", "-F", format, src, image)
 		})
@@ -155,19 +167,8 @@ func TestNoResumeIsAdvisedForAClusterThatIsTakenForGood(t *testing.T) {
 }
 
 func TestGiveUpAfterNeverOutlastsTenTimeoutsOfErrors(t *testing.T) {
-	b := testbed.Parallel(t)
-	src, dst, broken := b.Dense(16*MiB), b.Blank(16*MiB), b.Path(".flag")
-	source := b.Source(src, "--filter=error", "error-rate=1", "error-file="+broken)
-	p := b.Start("run", "--rate=2M", "--retries=0", "--timeout=500ms", "--give-up-after=never", source.URI, dst)
-	b.AwaitConfirmed(p, MiB)
-	b.Must(os.WriteFile(broken, nil, 0o600))
-	p.Until("a new generation", func() bool { return strings.Contains(p.Stderr(), "link lost") })
-	lost := time.Now()
-	p.Until("twenty timeouts", func() bool { return time.Since(lost) > 10*time.Second })
-	b.Must(os.Remove(broken))
-	b.Run(testbed.OK, "throttle", "0")
-	p.Expect(testbed.OK)
-	b.Same(src, dst)
+	_, outlast := breakMidway(testbed.Parallel(t), 0, "--retries=0", "--timeout=500ms", "--give-up-after=never")
+	outlast(10 * time.Second)
 }
 
 func TestProgressGoesOnWhileZeroesAreSlow(t *testing.T) {

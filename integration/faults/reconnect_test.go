@@ -112,16 +112,16 @@ func TestAnOutageShowsInStatusAndIsWaitedOut(t *testing.T) {
 	t.Parallel()
 	for _, name := range fixture.SideNames {
 		testbed.Case(t, name, func(b *testbed.Bed) {
-			c := fixture.Halfway(b, "--retries=1")
+			c := fixture.Halfway(b, "--retries=1", "-C1") // so that each refusal is one attempt
 			link, began := c.Side(name).Link, time.Now()
 			link.Down()
 			c.In.Release()
 			b.Await(c.Process, "reconnecting", func(s testbed.Status) bool { return s.State == "reconnecting" })
 			c.Process.Until("many attempts", func() bool { return link.Refusals() >= 7 })
-			b.Run(testbed.OK, "status").Says("waiting for the " + name + `: .+, for \d+`)
 			if took := time.Since(began); took < 200*time.Millisecond {
 				b.Errorf("seven attempts in %v is no backoff", took)
 			}
+			b.AwaitSaying(c.Process, "status", "waiting for the "+name+`: .+, for \d+`)
 			link.Up()
 			c.Finish()
 		})
@@ -148,7 +148,7 @@ func TestTheNameIsResolvedAnewForEachConnection(t *testing.T) {
 	c.In.HoldAfter(testbed.ToClient, c.Bytes/2)
 	c.Process = b.Launch(b.Command("unshare", "-rm", "sh", "-c", `mount --bind "$0" /etc/hosts && exec "$@"`,
 		hosts, testbed.Binary(), "run", fixture.FewBlocks, "nbd://disk.test:"+port, c.Out.URI))
-	c.Process.Until("writes", func() bool { return c.Out.Carried(testbed.ToServer) > MiB })
+	c.AwaitWrites()
 
 	b.Launch(b.Command("nbdkit", "-f", "-r", "-t", "1", "-i", "127.0.0.2", "-p", port, "file", c.Src))
 	b.Poke(hosts, 0, []byte("127.0.0.2"))
@@ -183,7 +183,9 @@ func TestAServerThatStillCountsTheOldConnectionIsTriedAgain(t *testing.T) {
 
 func TestConnectionsThatAMiddleboxClosesWhileIdleAreReopened(t *testing.T) {
 	testbed.Engines(t, func(b *testbed.Bed) {
-		c := fixture.NewCopy(b, 16*MiB, testbed.Shape{}, testbed.Shape{IdleLimit: 400 * time.Millisecond}).Hold("-C1")
+		c := fixture.NewCopy(b, 16*MiB, testbed.Shape{}, testbed.Shape{IdleLimit: 400 * time.Millisecond})
+		c.BeginHeld("-C1", "--checkpoint=20ms")
+		c.AwaitWrites()
 		before := c.Out.Connections()
 		c.Process.Until("idle connections to be closed", func() bool { return c.Out.Connections() >= before+2 })
 		c.Finish()

@@ -16,9 +16,10 @@ import (
 
 func TestSilentLinksAreReplaced(t *testing.T) {
 	testbed.Engines(t, func(b *testbed.Bed) {
-		c := fixture.Halfway(b, "--timeout=1s")
-		c.In.Freeze()
-		c.Out.Freeze()
+		c := fixture.PlainCopy(b)
+		c.In.FreezeAfter(testbed.ToClient, c.Bytes/2)
+		c.Out.FreezeAfter(testbed.ToServer, c.Bytes/4)
+		c.Begin("--timeout=1s")
 		c.Finish()
 		if s := b.Status(); s.Source.Reconnects == 0 || s.Destination.Reconnects == 0 {
 			b.Errorf("status: %+v", s)
@@ -28,7 +29,9 @@ func TestSilentLinksAreReplaced(t *testing.T) {
 
 func TestAHandshakeThatGoesSilentIsAbandoned(t *testing.T) {
 	b := testbed.Parallel(t)
-	c := fixture.Halfway(b, "--timeout=1s", "-C1")
+	c := fixture.PlainCopy(b)
+	c.BeginHeld("--timeout=1s", "-C1")
+	c.AwaitWrites()
 	before := c.Out.Connections()
 	c.Out.HoldAfter(testbed.ToClient, 0)
 	c.Out.Cut()
@@ -53,10 +56,10 @@ func TestIdleTCPConnectionsHaveKeepalive(t *testing.T) {
 	})
 }
 
-// In each case one request takes twice the timeout.
+// In each case a block takes 8 s. The timeout is shorter than that, and longer than a busy machine stalls.
 func TestSlowIsNotDead(t *testing.T) {
 	t.Parallel()
-	slow := testbed.Shape{Rate: 256 * KiB}
+	slow := testbed.Shape{Rate: 128 * KiB}
 	for name, c := range map[string]struct {
 		in, out testbed.Shape
 		size    int64
@@ -64,12 +67,12 @@ func TestSlowIsNotDead(t *testing.T) {
 	}{
 		"slow source":      {in: slow, size: MiB, rate: "0"},
 		"slow destination": {out: slow, size: MiB, rate: "0"},
-		"own throttle":     {size: MiB + 4*KiB, rate: "256K"},
+		"own throttle":     {size: MiB + 4*KiB, rate: "128K"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			testbed.Engines(t, func(b *testbed.Bed) {
 				job := fixture.NewCopy(b, c.size, c.in, c.out)
-				job.Begin("--timeout=2s", "--rate", c.rate)
+				job.Begin("--timeout=6s", "--rate", c.rate)
 				job.Finish()
 				if s := b.Status(); s.Source.Reconnects+s.Destination.Reconnects != 0 {
 					b.Errorf("status: %+v", s)
@@ -105,7 +108,7 @@ func TestAServerThatIsSlowAtAnyZeroIsNotAskedForLess(t *testing.T) {
 	// With requests of a block this would take hours.
 	server := b.Nbdkit("-t", "32", "--filter=delay", "--filter=noextents", "null", "32G", "delay-zero=3")
 	b.Run(testbed.OK, "run", "--timeout=1s", b.Blank(32<<30), server.URI)
-	if s := b.Status(); s.ZeroedBytes != 32<<30 {
+	if s := b.Status(); s.ZeroedBytes < 32<<30 { // a stall may have some sent twice
 		b.Errorf("status: %+v", s)
 	}
 }

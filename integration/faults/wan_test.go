@@ -42,7 +42,11 @@ func TestACopyIsRightAfterItsTCPConnectionsAreReset(t *testing.T) {
 
 func TestACopyIsRightAfterABlackout(t *testing.T) {
 	acrossWAN(t, func(b *testbed.Bed, link *wan.Link, data wan.Direction, finish func(...string)) {
-		link.After(data, wanCopyBytes/2, func() { link.Blackout(500 * time.Millisecond) })
+		// Its time runs from the first packet that is lost, which a stall cannot then pass over.
+		link.After(data, wanCopyBytes/2, func() {
+			link.Blackout(time.Hour)
+			link.After(data, link.Traffic(data).OfferedBytes+1, func() { link.Blackout(500 * time.Millisecond) })
+		})
 		finish()
 		if traffic := link.Traffic(data); traffic.LostBytes == 0 {
 			b.Errorf("nothing was lost: %+v", traffic)
@@ -67,10 +71,11 @@ func slowPush(b *testbed.Bed, flags ...string) *testbed.Process {
 
 func TestStatusShowsALinksRoundTripLossAndConnections(t *testing.T) {
 	b := testbed.Parallel(t)
-	b.Await(slowPush(b), "the link's figures", func(s testbed.Status) bool {
+	p := slowPush(b)
+	b.Await(p, "the link's figures", func(s testbed.Status) bool {
 		return s.Destination.RoundTripSeconds >= 0.04 && s.Destination.Loss > 0 && s.Destination.Connections > 1
 	})
-	b.Run(testbed.OK, "status").Says(`\d+ ms, [\d.]+% loss, \d+ connections`)
+	b.AwaitSaying(p, "status", `\d+ ms, [\d.]+% loss, \d+ connections`)
 }
 
 func TestSocketsGetTheCongestionControlThatIsAskedFor(t *testing.T) {

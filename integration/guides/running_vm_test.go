@@ -30,7 +30,6 @@ func runningVMPage(b *testbed.Bed, heading string) []string {
 func newReader(b *testbed.Bed, start func(bin string) *vm) *reader {
 	b.Journal = filepath.Join(b.Dir, "vm.job")
 	sshd, bin := b.SSHD("127.0.0.1"), b.Path(".bin")
-	b.Must(os.Mkdir(bin, 0o700))
 	wrap(b, bin, "ssh", "-F "+sshd.Config)
 	b.Setenv("PATH", bin+":"+os.Getenv("PATH"))
 	r := &reader{vm: start(sshd.Home + "/bin")}

@@ -3,6 +3,7 @@ package guides
 import (
 	"os"
 	"path/filepath"
+	"regexp"
 	"testing"
 
 	"nbdcpy/integration/internal/testbed"
@@ -51,15 +52,15 @@ func TestTheUnattendedPagesCommandsCanBeRepeated(t *testing.T) {
 }
 
 func TestTheTroubleshootingPagesCommandsGetASlowCopyGoing(t *testing.T) {
+	diagnosis := regexp.MustCompile(`(?s)Limited by +the rate cap.*\nNext .*started`)
 	for _, remedy := range []string{"It is slow", "It is stuck"} {
 		testbed.Case(t, remedy, func(b *testbed.Bed) {
 			src, dst := b.Dense(8*MiB), b.Path(".img")
 			p := b.Start("run", "--rate", "16K", src, dst)
 			p.Until("status to blame the cap", func() bool {
 				s, _ := b.TryStatus()
-				return s.State == "running" && b.Live().Bottleneck == "rate"
+				return s.State == "running" && diagnosis.MatchString(typed(b, "troubleshooting.md", opening).Expect(0).Stdout())
 			})
-			typed(b, "troubleshooting.md", opening).Expect(0).Says(`Limited by +the rate cap`, `\nNext `, "started")
 			typed(b, "troubleshooting.md", remedy).Expect(0)
 			p.Wait()
 			b.Same(src, dst)

@@ -125,10 +125,7 @@ func libvirtVM(b *testbed.Bed, bin string) *vm {
 func wrap(b *testbed.Bed, bin, program, args string) string {
 	path, err := exec.LookPath(program)
 	b.Must(err)
-	script := filepath.Join(bin, program)
-	// Had this process the file open for writing, a parallel test's child could inherit that, and block its running.
-	b.Tool("install", "-m", "700", b.File(".sh", fmt.Sprintf("#!/bin/sh\nexec %s %s \"$@\"\n", path, args)), script)
-	return script
+	return b.Program(bin, program, fmt.Sprintf(`exec %s %s "$@"`, path, args))
 }
 
 func (v *vm) start() {

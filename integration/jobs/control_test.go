@@ -3,6 +3,7 @@ package jobs
 import (
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -30,7 +31,8 @@ func TestADetachedJobIsStoppedResumedThrottledAndWaitedFor(t *testing.T) {
 		b.Errorf("the job is still in the terminal's session: %d, %v", session, err)
 	}
 	b.Until("the cap to show", func() bool { return b.Live().Bottleneck == "rate" })
-	b.Run(testbed.OK, "status").Says("Limited by +the rate cap")
+	blamed := regexp.MustCompile("Limited by +the rate cap")
+	b.Until("status to blame the cap", func() bool { return blamed.MatchString(b.Run(testbed.OK, "status").Stdout()) })
 	b.Run(testbed.Busy, "resume", "--detach")
 	b.Run(testbed.OK, "stop").Says("nbdcpy resume")
 	if read := c.In.Carried(testbed.ToClient); float64(read) > 2*MiB+64*KiB*time.Since(began).Seconds() {

@@ -43,7 +43,7 @@ func TestAJobAndItsDestinationHaveOneWriter(t *testing.T) {
 	c.Finish()
 
 	b.Journal = b.Path(".journal")
-	b.AwaitConfirmed(b.Start("run", "--rate=1M", "--checkpoint=20ms", b.Dense(128*MiB), c.Dst), 1)
+	b.AwaitConfirmed(b.Start("run", "--rate=1M", "--checkpoint=20ms", b.Dense(32*MiB), c.Dst), 1)
 	b.Exec("run", "--journal=other", c.Src, c.Dst).Expect(testbed.Busy).Says("another")
 }
 

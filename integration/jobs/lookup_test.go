@@ -38,12 +38,7 @@ func TestBareVerbsFindTheJobFromAnyFolder(t *testing.T) {
 		testbed.Case(t, name, func(b *testbed.Bed) {
 			b.Journal = ""
 			src := b.Dense(8 * MiB)
-			link := b.Link(b.Source(src), testbed.Shape{})
-			link.HoldAfter(testbed.ToClient, 6*MiB)
-			p := b.Start("run", append(flags, fixture.FewBlocks, "--checkpoint=20ms", link.URI, "relative.img")...)
-			b.AwaitConfirmed(p, MiB)
-			p.Kill()
-			link.Release()
+			fixture.HeldRun(b, src, "relative.img", flags...).Crash()
 			journal := b.Status().Journal
 			elsewhere := func(verb string) *testbed.Process {
 				cmd := b.Command(testbed.Binary(), verb)

@@ -22,6 +22,7 @@ func TestAPasswordReachesNeitherJournalNorLogNorStatus(t *testing.T) {
 	c.BeginHeld("-v", "--json", "--checkpoint=20ms")
 	b.AwaitConfirmed(c.Process, MiB)
 	first := c.Crash().Process
+	b.AwaitUnlocked(c.Dst)
 	b.KeptSecret(secret, first)
 	bare := b.Run(testbed.Refused, "resume").Says("secret", "--destination")
 	c.Resume("-v", "--destination", c.Out.URI)
@@ -95,14 +96,16 @@ func TestMetricsAndTheLogFollowAJob(t *testing.T) {
 	if metric("replayed_bytes_total") > metric("read_bytes_total") {
 		b.Errorf("more was replayed than read")
 	}
-	awaitLog(b, c.Process, "destination.*link lost.*(reset|closed|pipe)")
-	awaitLog(b, c.Process, "reconnected")
+	b.AwaitSaying(c.Process, "log", "destination.*link lost.*(reset|closed|pipe)")
+	b.AwaitSaying(c.Process, "log", "reconnected")
 	b.Run(testbed.OK, "stop")
 	c.Crash().Resume()
 
 	var history []string
 	for _, line := range b.JSONLines(b.Run(testbed.OK, "log", "--json")) {
-		history = append(history, strings.TrimSpace(line.Event+" "+line.Side))
+		if line.Event != "waiting" { // for a server that was slow to greet
+			history = append(history, strings.TrimSpace(line.Event+" "+line.Side))
+		}
 	}
 	want := []string{"started", "link-lost destination", "reconnected destination", "stopped", "started", "complete"}
 	if !slices.Equal(history, want) {
@@ -110,18 +113,12 @@ func TestMetricsAndTheLogFollowAJob(t *testing.T) {
 	}
 }
 
-// awaitLog waits, because log shows only what the journal has synced.
-func awaitLog(b *testbed.Bed, p *testbed.Process, pattern string) {
-	b.Helper()
-	p.Until("the log to say "+pattern, func() bool { return regexp.MustCompile(pattern).MatchString(b.Run(testbed.OK, "log").Stdout()) })
-}
-
 func TestTheLogShowsAnOutageWhileItLasts(t *testing.T) {
 	b := testbed.Parallel(t)
 	c := fixture.Halfway(b, "-C1")
 	b.AwaitConfirmed(c.Process, c.Bytes/2-MiB) // nothing is left to flush
 	c.In.Down()
-	awaitLog(b, c.Process, "source.*link lost")
+	b.AwaitSaying(c.Process, "log", "source.*link lost")
 }
 
 func TestTheLogNamesBadRanges(t *testing.T) {

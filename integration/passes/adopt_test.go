@@ -58,7 +58,10 @@ func TestSyncMendsAFilesSizeWithoutEmptyingIt(t *testing.T) {
 
 func TestAnAdoptionThatIsKilledGoesOnOverALostCache(t *testing.T) {
 	b := testbed.Parallel(t)
-	src, dst := olderCopy(b, 12*MiB, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11)
+	src, dst := olderCopy(b, 48*MiB)
+	for at := int64(0); at < 48*MiB; at += MiB + 5*KiB {
+		b.Spoil(src, at)
+	}
 	server := b.Volatile(dst)
 	p := b.Start("sync", "--rate=4M", "--checkpoint=200ms", src, server.URI)
 	b.AwaitConfirmed(p, 2*MiB)

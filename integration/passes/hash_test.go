@@ -9,7 +9,6 @@ import (
 	"hash"
 	"os"
 	"slices"
-	"syscall"
 	"testing"
 
 	"nbdcpy/integration/internal/fixture"
@@ -86,8 +85,9 @@ func TestBlkhashIsRememberedForEachPassAndCanComeLate(t *testing.T) {
 	for name, via := range map[string]fixture.Exporter{"file": fixture.ViaFile, "export": fixture.ViaNbdkit()} {
 		testbed.Case(t, name, func(b *testbed.Bed) {
 			src := b.Mixed(12 * MiB)
-			fixture.InterruptCopy(b, syscall.SIGKILL, b.Source(src).URI, via(b, b.Blank(12*MiB)))
-			expectHash(b, b.Run(testbed.OK, "resume", "--rate=0", "--blkhash").Stdout(), blkhash(b, src))
+			b.Poke(src, 4*MiB, b.Noise(7*MiB))
+			fixture.HeldRun(b, src, via(b, b.Blank(12*MiB))).Crash()
+			expectHash(b, b.Run(testbed.OK, "resume", "--blkhash").Stdout(), blkhash(b, src))
 			b.Spoil(src, 3*MiB)
 			expectHash(b, b.Run(testbed.OK, "sync").Stdout(), blkhash(b, src))
 			b.Spoil(src, 5*MiB)

@@ -1,7 +1,6 @@
 package passes
 
 import (
-	"syscall"
 	"testing"
 
 	"nbdcpy/integration/internal/fixture"
@@ -37,13 +36,7 @@ func TestResumeFinishesASyncThatNeverConnected(t *testing.T) {
 func TestANewVerifyCountsNothingOfAnInterruptedOne(t *testing.T) {
 	b := testbed.Parallel(t)
 	c := fixture.FinishedCopy(b, 16*MiB)
-	c.Out.HoldAfter(testbed.ToClient, 12*MiB)
-	p := b.Start("verify", "--checkpoint=20ms", "-C1", "-R2")
-	b.AwaitLive(p, "half to be checked", func(l testbed.Live) bool { return l.DoneBytes >= 8*MiB })
-	p.Signal(syscall.SIGINT)
-	p.Expect(testbed.Interrupted)
-	c.Out.Cut()
-	c.Out.Release()
+	interruptVerify(c)
 	b.Run(testbed.Unfinished, "status", "--wait")
 	b.Spoil(c.Dst, 1)
 	killWhileConnecting(c, "verify")

@@ -57,19 +57,25 @@ func TestVerifyOfAnUnfinishedJobChecksWhatIsConfirmed(t *testing.T) {
 	b.ExpectDamage([][2]int64{{first, MiB}})
 }
 
-func TestResumeGoesOnWithAnInterruptedVerifyAndKeepsItsFindings(t *testing.T) {
-	b := testbed.Parallel(t)
-	c := fixture.FinishedCopy(b, 16*MiB)
-	b.Spoil(c.Dst, MiB+1)
-	start := c.Out.Carried(testbed.ToClient)
-	c.Out.HoldAfter(testbed.ToClient, 12*MiB)
-	p := b.Start("verify", "--checkpoint=20ms", "-C1", "-R2")
-	p.Until("the hold", func() bool { return c.Out.Carried(testbed.ToClient) == start+12*MiB })
-	b.AwaitLive(p, "half to be checked", func(l testbed.Live) bool { return l.DoneBytes >= 8*MiB })
+// interruptVerify stops a verify that has checked at least the first half of a copy, and less than three quarters.
+func interruptVerify(c *fixture.Copy) {
+	c.Helper()
+	held := c.Out.Carried(testbed.ToClient) + c.Bytes*3/4
+	c.Out.HoldAfter(testbed.ToClient, c.Bytes*3/4)
+	p := c.Start("verify", "--checkpoint=20ms", "-C1", "-R2")
+	p.Until("the hold", func() bool { return c.Out.Carried(testbed.ToClient) >= held })
+	c.AwaitLive(p, "half to be checked", func(l testbed.Live) bool { return l.DoneBytes >= c.Bytes/2 })
 	p.Signal(syscall.SIGINT)
 	p.Expect(testbed.Interrupted).Says("nbdcpy resume")
 	c.Out.Cut()
 	c.Out.Release()
+}
+
+func TestResumeGoesOnWithAnInterruptedVerifyAndKeepsItsFindings(t *testing.T) {
+	b := testbed.Parallel(t)
+	c := fixture.FinishedCopy(b, 16*MiB)
+	b.Spoil(c.Dst, MiB+1)
+	interruptVerify(c)
 	before := c.Out.Carried(testbed.ToClient)
 	b.Run(testbed.Differs, "resume").Says(fmt.Sprintf("offset %d, length %[1]d", MiB))
 	if read := c.Out.Carried(testbed.ToClient) - before; read < 4*MiB || read >= 9*MiB {
@@ -136,13 +142,7 @@ func TestKnownDamageOutlastsAVerifyThatIsInterrupted(t *testing.T) {
 	c := fixture.FinishedCopy(b, 8*MiB)
 	b.Spoil(c.Dst, 7*MiB)
 	b.Run(testbed.Differs, "verify")
-	start := c.Out.Carried(testbed.ToClient)
-	c.Out.HoldAfter(testbed.ToClient, 4*MiB)
-	p := b.Start("verify", "--checkpoint=20ms", "-C1", "-R1")
-	p.Until("the hold", func() bool { return c.Out.Carried(testbed.ToClient) == start+4*MiB })
-	b.AwaitLive(p, "a start", func(l testbed.Live) bool { return l.DoneBytes >= 2*MiB })
-	b.Run(testbed.OK, "stop")
-	c.Out.Release()
+	interruptVerify(c)
 	b.Run(testbed.Differs, "resume")
 
 	// Nor does what it checked count for another disk.
