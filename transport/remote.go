@@ -87,8 +87,8 @@ func FarEnd(args []string) (acted bool, err error) {
 	stop := make(chan os.Signal, 1)
 	signal.Notify(stop, syscall.SIGINT, syscall.SIGTERM)
 	debug.SetGCPercent(40) // the heap is nearly all buffers, which are reused
-	if home := os.Getenv("HOME"); home != "" {
-		_ = os.Chdir(home) // or else sshd's choice stands
+	if os.Chdir(os.Getenv("HOME")) != nil {
+		_ = os.Chdir("/") // as sshd does; the start script may have left us in the cache folder
 	}
 	if _, err := io.WriteString(os.Stdout, ssh.Ready); err != nil {
 		return true, err

@@ -105,7 +105,9 @@ func (c *Client) arguments(m manner, options []string, remote ...string) []strin
 	if len(args) == 0 {
 		args = []string{"ssh"}
 	}
-	args = append(args, "-T", "-x", "-o", "RemoteCommand=none", "-o", "ConnectTimeout="+strconv.Itoa(int(c.timeout().Seconds())))
+	// As with scp, what is configured for a person's sessions stays out. A LocalCommand would share our pipes.
+	args = append(args, "-T", "-x", "-o", "RemoteCommand=none", "-o", "PermitLocalCommand=no", "-o", "ForwardAgent=no",
+		"-o", "ConnectTimeout="+strconv.Itoa(int(c.timeout().Seconds())))
 	if m != asking {
 		args = append(args, "-o", "BatchMode=yes")
 	}

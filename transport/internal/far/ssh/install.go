@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"runtime"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"sync"
@@ -43,6 +44,12 @@ var buildName = sync.OnceValue(func() string {
 	}
 	return fmt.Sprintf("%x", xxh3.Hash128(head).Bytes())
 })
+
+// needsLibC reports whether this program was built with cgo, as go install does where it finds a C compiler.
+func needsLibC() bool {
+	info, ok := debug.ReadBuildInfo()
+	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "CGO_ENABLED", Value: "1"})
+}
 
 // mayInstall is asked when the far host has no nbdcpy. machine is what uname says there.
 func (c *Client) mayInstall(machine string, m manner) error {

@@ -19,7 +19,8 @@ import (
 
 // script finds or receives nbdcpy on the far host, and becomes it. It goes through
 // the user's login shell, which may be csh or fish, so it has no single quote,
-// backslash, exclamation mark or comment, and is sent as one line.
+// backslash, exclamation mark or comment, and is sent as one line. It checks the cache
+// folder from inside and stays there, so that nobody can put another in its place.
 //
 //go:embed start.sh
 var script string
@@ -66,16 +67,17 @@ func (s *Session) Close() error {
 
 // Login starts a far end. A spare login is one that the job can do without.
 func (c *Client) Login(ctx context.Context, isSpare bool) (*Session, error) {
-	m, err := c.next()
+	m, config, err := c.prepare(ctx)
 	if err != nil {
 		return nil, err
 	}
 	// A master that is there is used. As a new one, ssh would outlive the job or take others' sessions with it.
-	options := []string{"-o", "ClearAllForwardings=yes", "-o", "ControlMaster=no"}
+	// Its zlib would only slow down what is compressed already, or is not meant to be.
+	options := append(config.corrections(), "-o", "ClearAllForwardings=yes", "-o", "ControlMaster=no", "-o", "Compression=no")
 	if isSpare {
-		types, err := c.untouchedKeyTypes(ctx)
-		if err != nil {
-			return nil, err
+		types := config.untouchedKeyTypes()
+		if types == "" {
+			return nil, driver.Markf(ErrDenied, "ssh names no type of key for %s that needs no touch", c.Host)
 		}
 		m, options = spare, append(options, "-o", "ControlPath=none", "-o", "PubkeyAcceptedKeyTypes="+types)
 	}
@@ -98,19 +100,21 @@ func (c *Client) Login(ctx context.Context, isSpare bool) (*Session, error) {
 // converse is this end of the script.
 func (c *Client) converse(s *Session, m manner) error {
 	p := s.process
+	// The line is a comment to a shell that a login starts in place of the script.
 	// If ssh has ended already, its output tells why.
-	_, _ = fmt.Fprintf(p.in, "%d\n%s\n%s\n", wire.Version, buildName(), c.Program)
+	_, _ = fmt.Fprintf(p.in, "# %d %s %s\n", wire.Version, buildName(), c.Program)
 	_ = p.out.SetReadDeadline(time.Now().Add(p.patience))
-	word, detail, err := nextMarker(s.out)
+	word, detail, err := nextMarker(s.out, p.said)
 	p.entered()
 	if err == nil && word == "absent" {
 		if err := c.mayInstall(detail, m); err != nil {
 			return err
 		}
+		p.said.take() // a banner explains nothing that follows
 		if err := c.install(p); err != nil {
 			return err
 		}
-		word, detail, err = nextMarker(s.out)
+		word, detail, err = nextMarker(s.out, p.said)
 	}
 	if errors.Is(err, os.ErrDeadlineExceeded) {
 		err = errors.New("it has stopped answering")
@@ -119,22 +123,24 @@ func (c *Client) converse(s *Session, m manner) error {
 	case err != nil:
 		return c.failure(p, err)
 	case word == "ready":
+		p.said.take()
 		return errors.Join(p.out.SetReadDeadline(time.Time{}), p.in.SetWriteDeadline(time.Time{}))
 	}
 	said, _ := p.lastWords()
 	return c.unfit(word, detail, said)
 }
 
-// nextMarker skips whatever a login prints, up to the script's next line.
-func nextMarker(r *bufio.Reader) (word, detail string, err error) {
+// nextMarker returns the script's next line. What a login prints before that goes
+// to noise: an account that is closed or restricted gives its reason there.
+func nextMarker(r *bufio.Reader, noise *words) (word, detail string, err error) {
 	for skipped := 0; skipped < maxNoiseBytes; {
 		line, err := r.ReadSlice('\n')
-		if err != nil && !errors.Is(err, bufio.ErrBufferFull) {
-			return "", "", err
-		}
 		if rest, ok := bytes.CutPrefix(line, []byte(marker)); ok && err == nil {
 			word, detail, _ = strings.Cut(strings.TrimSpace(string(rest)), " ")
 			return word, wire.Text(detail), nil
+		}
+		if _, _ = noise.Write(line); err != nil && !errors.Is(err, bufio.ErrBufferFull) {
+			return "", "", err
 		}
 		skipped += len(line)
 	}
@@ -151,11 +157,14 @@ func (c *Client) unfit(word, folder, said string) error {
 	case "unstored":
 		what, advice = fmt.Sprintf("cannot store nbdcpy in %s on %s", folder, c.Host), "make room there, "+otherwise
 	case "foreign":
-		what, advice = fmt.Sprintf("%s on %s is not this user's own, so nbdcpy is not kept in it", folder, c.Host), otherwise
+		what, advice = fmt.Sprintf("%s on %s is not this user's own, or others may write to it, so nbdcpy is not kept in it", folder, c.Host), "mend that, "+otherwise
 	case "damaged":
 		what, advice = fmt.Sprintf("the nbdcpy that was sent to %s does not pass sha256sum there", c.Host), otherwise
 	case "barred":
 		what, advice = fmt.Sprintf("nbdcpy cannot run from %s on %s, which may be mounted noexec", folder, c.Host), otherwise
+		if needsLibC() {
+			what, advice = what+" or lack the C library that this build needs", "build ours with CGO_ENABLED=0, "+otherwise
+		}
 	default:
 		return wire.Violation("the login at %s has answered %q", c.Host, word)
 	}

@@ -67,7 +67,7 @@ func (c *Client) start(ctx context.Context, m manner, options []string, remote .
 	attended := m == asking && hasTerminal()
 	if m != asking {
 		p.cmd.Env = append(os.Environ(), "SSH_ASKPASS_REQUIRE=never") // BatchMode does not reach a jump host
-	} else if attended || os.Getenv("SSH_ASKPASS") != "" || os.Getenv("DISPLAY") != "" {
+	} else if attended || os.Getenv("SSH_ASKPASS")+os.Getenv("DISPLAY")+os.Getenv("WAYLAND_DISPLAY") != "" {
 		p.patience = promptTimeout
 	}
 	if attended && p.cmd.Err == nil {

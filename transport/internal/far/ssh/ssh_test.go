@@ -51,8 +51,7 @@ func FuzzWhatALoginPrints(f *testing.F) {
 	f.Add(marker + "absent \x1b[2J\n")
 	f.Fuzz(func(t *testing.T, printed string) {
 		var said words
-		_, _ = said.Write([]byte(printed))
-		_, detail, _ := nextMarker(bufio.NewReader(strings.NewReader(printed)))
+		_, detail, _ := nextMarker(bufio.NewReader(strings.NewReader(printed)), &said)
 		if text := detail + said.String(); driver.Printable(text) != text || len(said.text) > keptBytes {
 			t.Errorf("%q is not safe to show", text)
 		}

@@ -28,10 +28,11 @@ type Tunnel struct {
 
 // Forward makes a tunnel to target, which is localhost:PORT or a socket's path.
 func (c *Client) Forward(ctx context.Context, target string, compress bool) (*Tunnel, error) {
-	m, err := c.next()
+	m, config, err := c.prepare(ctx)
 	if err != nil {
 		return nil, err
 	}
+	delete(config, "sessiontype") // -N sets it
 	parent := os.TempDir()
 	if len(parent) > maxFolderBytes-20 || !filepath.IsAbs(parent) || !IsPlainPath(parent) {
 		parent = "/tmp"
@@ -42,7 +43,9 @@ func (c *Client) Forward(ctx context.Context, target string, compress bool) (*Tu
 	}
 	defer func() { _ = os.RemoveAll(dir) }()
 	// A shared master would keep the forwarding after this process has ended.
-	options := []string{"-N", "-o", "ControlPath=none", "-L", dir + "/socket:" + target}
+	// ssh cannot clear the user's forwardings and keep ours, so theirs may at least fail.
+	options := append(config.corrections(), "-N", "-o", "ControlPath=none", "-o", "ClearAllForwardings=no", "-o", "ExitOnForwardFailure=no",
+		"-o", "Tunnel=no", "-L", dir+"/socket:"+target)
 	if compress {
 		options = append(options, "-C")
 	}
@@ -53,6 +56,7 @@ func (c *Client) Forward(ctx context.Context, target string, compress bool) (*Tu
 	defer p.entered()
 	for deadline := time.Now().Add(p.patience); ctx.Err() == nil; {
 		if fd, err := unix.Open(dir+"/socket", unix.O_PATH|unix.O_CLOEXEC, 0); err == nil {
+			p.said.take() // a banner explains nothing that follows
 			return &Tunnel{p, fd}, c.settle(m, nil)
 		}
 		if closedWithin(p.exited, pollInterval) || time.Now().After(deadline) {
@@ -87,14 +91,7 @@ func (t *Tunnel) Alive() bool {
 }
 
 // Said returns ssh's words since the last call.
-func (t *Tunnel) Said() string {
-	w := t.process.said
-	said := w.String()
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.text, w.relayed = w.text[:0], 0
-	return said
-}
+func (t *Tunnel) Said() string { return t.process.said.take() }
 
 // Close ends ssh.
 func (t *Tunnel) Close() {

@@ -20,7 +20,7 @@ const (
 	maxRelayed    = 100 // lines
 )
 
-// words keeps the end of what ssh, and the command behind it, write to standard error.
+// words keeps the end of what ssh, and the command behind it, have said.
 type words struct {
 	ended chan struct{}
 
@@ -52,8 +52,19 @@ func printableLines(text []byte) (lines []string) {
 func (w *words) String() string {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	return strings.Join(printableLines(w.text), " | ")
+	return oneLine(w.text)
 }
+
+// take is String for the text since the last take.
+func (w *words) take() string {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	text := w.text
+	w.text, w.relayed = nil, 0
+	return oneLine(text)
+}
+
+func oneLine(text []byte) string { return strings.Join(printableLines(text), " | ") }
 
 // relay shows new lines until hush is called. They may ask the user to touch a key.
 func (w *words) relay(show func(string)) (hush func()) {

@@ -1,0 +1,73 @@
+package ssh
+
+import (
+	"bufio"
+	"context"
+	"io"
+	"slices"
+	"strings"
+	"time"
+)
+
+// configuration is what ssh has settled on for one host, by the names that ssh -G prints.
+type configuration map[string]string
+
+// prepare goes before each login.
+func (c *Client) prepare(ctx context.Context) (manner, configuration, error) {
+	m, err := c.next()
+	if err != nil {
+		return m, nil, err
+	}
+	config, err := c.configuration(ctx)
+	return m, config, err
+}
+
+// configuration asks ssh, which does not connect for that. If it cannot tell, the
+// answer is empty, and the login that follows shows why.
+func (c *Client) configuration(ctx context.Context) (configuration, error) {
+	p, err := c.start(ctx, quiet, []string{"-G"}, "true") // ForkAfterAuthentication insists on a command
+	if err != nil {
+		return nil, err
+	}
+	defer p.stop()
+	defer context.AfterFunc(ctx, p.stop)()
+	_ = p.out.SetReadDeadline(time.Now().Add(p.patience)) // on a closed pipe, the read fails too
+	config := configuration{}
+	for lines := bufio.NewScanner(io.LimitReader(p.out, maxNoiseBytes)); lines.Scan(); {
+		name, value, _ := strings.Cut(lines.Text(), " ")
+		config[name] = value
+	}
+	return config, ctx.Err()
+}
+
+// bearable lists the values that a login can work with, the usual one first. They
+// cannot simply be given each time, since ssh before 8.7 refuses most of these names.
+var bearable = []struct {
+	name   string
+	values []string
+}{
+	{"forkafterauthentication", []string{"no"}},
+	{"stdinnull", []string{"no"}},
+	{"sessiontype", []string{"default"}},
+	// With less, a denial passes for a broken link and is tried again. With more, its reason drowns.
+	{"loglevel", []string{"INFO", "ERROR"}},
+}
+
+// corrections returns the options that undo what would keep a login from working.
+func (config configuration) corrections() (options []string) {
+	for _, b := range bearable {
+		if value, known := config[b.name]; known && !slices.Contains(b.values, value) {
+			options = append(options, "-o", b.name+"="+b.values[0])
+		}
+	}
+	return options
+}
+
+// untouchedKeyTypes returns the types of keys that are allowed, but for those in
+// hardware. ssh's own way to take some out would start from its defaults, and so
+// allow what the user has forbidden.
+func (config configuration) untouchedKeyTypes() string {
+	// OpenSSH 8.5 renamed it, and still takes the old name.
+	types := strings.Split(config["pubkeyacceptedalgorithms"]+config["pubkeyacceptedkeytypes"], ",")
+	return strings.Join(slices.DeleteFunc(types, func(t string) bool { return strings.Contains(t, "sk-") }), ",")
+}
