@@ -3,6 +3,7 @@ package far
 import (
 	"errors"
 	"sync"
+	"time"
 
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/far/wire"
@@ -14,9 +15,11 @@ const requestCost = 4096
 // call is a request until it is answered, on however many paths it has been sent.
 type call struct {
 	wire.Header
-	tag  uint64
-	box  *inbox
-	path *path // that carries it now, or nil; the session's lock guards it
+	tag uint64
+	box *inbox
+	// The session's lock guards the path that carries it now, if any, and since when.
+	path   *path
+	sentAt time.Time
 
 	// The buffers are the caller's again once over is set. Paths touch them only
 	// under the lock, and never wait for the network meanwhile.
@@ -25,11 +28,13 @@ type call struct {
 	payload, into []byte
 }
 
-func (c *call) cost() int64 {
+func (c *call) cost() int64 { return requestCost + c.dataBytes() }
+
+func (c *call) dataBytes() int64 {
 	if c.Verb == wire.Read || c.Verb == wire.Write {
-		return requestCost + c.Length
+		return c.Length
 	}
-	return requestCost
+	return 0
 }
 
 func (c *call) writeBytes() int64 {

@@ -19,9 +19,10 @@ const (
 	directPatience = time.Second
 	// maxLogins stays below the ten unfinished logins that sshd allows by default.
 	usualLogins, maxLogins = 4, 8
-	// Another login is worth its cost from this load, on a link so long that ssh's window holds one back.
-	busyBytes     = 2 << 20
-	longRoundTrip = 10 * time.Millisecond
+	// A login that has taken this long and this many round trips may have been cut off
+	// without a word. While the link is broken it is then joined by others, up to maxRivals.
+	loginPatience, loginTrips = 5 * time.Second, 30
+	maxRivals                 = 4
 
 	firstPause = 100 * time.Millisecond
 	// The longest pause between attempts while the link is broken, and while it is not.
@@ -31,7 +32,8 @@ const (
 // attempts are the tries to make paths of one kind.
 type attempts struct {
 	running   int
-	failures  int // in a row
+	failures  int       // in a row
+	startedAt time.Time // the latest
 	notBefore time.Time
 	worked    bool  // one has succeeded
 	refusal   error // the last one has failed in a way that will not pass
@@ -41,8 +43,6 @@ func (a *attempts) pause(longest time.Duration) {
 	a.notBefore = time.Now().Add(min(firstPause<<min(a.failures, 16), longest))
 	a.failures++
 }
-
-func (s *session) broken() bool { return !s.brokenAt.IsZero() }
 
 // dial starts the direct connections that are lacking: all at once, or only one after a failure.
 func (s *session) dial(now time.Time) {
@@ -92,34 +92,31 @@ func (s *session) dialOne() {
 }
 
 // login starts an ssh connection where direct ones cannot be had: to come back,
-// or to carry more. One runs at a time.
+// or to carry more. One runs at a time, unless that holds up the coming back.
 func (s *session) login(now time.Time) {
 	a, d := &s.logins, &s.dials
 	if s.lively(true) > 0 {
 		s.directAt = now
 		return
-	} else if a.running > 0 {
-		return
 	}
-	var load int64
-	for _, p := range s.all {
-		load += p.load
+	stuck := a.startedAt.Before(s.brokenAt) || now.Sub(a.startedAt) > loginPatience+loginTrips*s.roundTrip
+	if a.running > 0 && (!s.broken() || !stuck || a.running >= maxRivals) {
+		return
 	}
 	hopeful := s.target != nil && d.failures == 0 && (d.worked || !s.broken()) && now.Sub(s.directAt) < directPatience+3*s.roundTrip
 	// While a silent login may yet come back, a new one must not go through a master that shares its fate.
 	spare := slices.ContainsFunc(s.all, func(p *path) bool { return !p.direct })
-	crowded := !s.broken() && s.roundTrip >= longRoundTrip && load >= busyBytes
 	switch {
 	case s.broken() && a.refusal != nil && len(s.all) == 0 && (!d.worked || d.refusal != nil):
 		s.end(a.refusal)
 	case hopeful, now.Before(a.notBefore), a.refusal != nil, spare && s.noSpare:
-	case s.lively(false) == 0, crowded && s.lively(false) < min(cmp.Or(s.remote.Connections, max(s.wanted, usualLogins)), maxLogins):
-		a.running++
-		s.workers.Go(func() { s.loginOne(spare) })
+	case s.lively(false) == 0, !s.enough && s.crowded(now) && s.lively(false) < min(cmp.Or(s.remote.Connections, max(s.wanted, usualLogins)), maxLogins):
+		a.running, a.startedAt = a.running+1, now
+		s.workers.Go(func() { s.loginOne(spare, now) })
 	}
 }
 
-func (s *session) loginOne(spare bool) {
+func (s *session) loginOne(spare bool, began time.Time) {
 	var terms wire.Terms
 	stream, err := s.remote.Login(s.ctx, spare)
 	if err == nil {
@@ -140,10 +137,12 @@ func (s *session) loginOne(spare bool) {
 	switch {
 	case err == nil && !gone:
 		s.add(stream, false)
-	case !s.broken():
+	case !s.broken() && (final || gone):
 		// With several machines behind one name, it may not even have been the far end's.
 		s.noSpare = s.noSpare || spare
-		a.pause(leisurePause)
+	case !s.broken():
+		// Unless a break explains it, the host may be limiting logins.
+		s.enough = s.enough || began.After(s.mendedAt)
 	case gone:
 		s.end(fmt.Errorf("the far end on %s is gone: %w", s.remote.Host, s.trouble))
 	case final && spare:

@@ -20,14 +20,6 @@ const (
 	// A path is silent once it has missed its pulse by silentTrips round trips, or by this.
 	minLateness = 750 * time.Millisecond
 	silentTrips = 4
-
-	// One connection leaves the link idle whenever TCP measures it, and many overrun
-	// its queue. Linux keeps about fullPathBytes in flight on each, so a link that
-	// holds more gets more.
-	firstPaths    = 2
-	fullPathBytes = 1536 << 10
-	// widenTrips is the number of round trips over which that is measured.
-	widenTrips = 10
 )
 
 var errClosed = errors.New("it was closed or reset")
@@ -38,7 +30,8 @@ type path struct {
 	direct          bool
 	spoke           atomic.Bool // a frame has arrived
 	silent, surplus bool
-	load            int64 // the cost of its calls
+	load            int64   // the cost of its calls
+	served          float64 // that of the calls which it has finished lately
 }
 
 // paths is the part of a session that keeps it connected. The session's lock guards it.
@@ -60,15 +53,16 @@ type paths struct {
 	// gatherUntil keeps orphans from all going to the first of several new paths.
 	gatherUntil time.Time
 
-	trouble  error // the latest
-	brokenAt time.Time
-	unseen   bool // health has yet to report the last break
+	trouble            error // the latest
+	brokenAt, mendedAt time.Time
+	unseen             bool // health has yet to report the last break
 	// Until doubtUntil, a path that has taken over another's calls may turn out to be dead too.
 	doubtUntil time.Time
 	directAt   time.Time // when there last was a direct path, or else the session's start
 
 	dials, logins attempts
-	noSpare       bool // a login that the job could do without has failed
+	noSpare       bool // a login that the job could do without has been refused
+	enough        bool // one has failed otherwise, so no more are made for speed alone
 	toldNoDirect  bool
 }
 
@@ -85,47 +79,6 @@ func (s *session) describe() (roundTrip time.Duration, connections int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.quickest, s.wanted
-}
-
-// spread changes the number of paths. Surplus ones take no more calls, and leave once they are idle.
-func (s *session) spread(wanted int) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.wanted, s.spreading = wanted, true
-	ring(s.wake)
-}
-
-// widen doubles the paths if their sockets' buffers are about to hold them back.
-func (s *session) widen(now time.Time) {
-	elapsed := now.Sub(s.measuredAt)
-	if elapsed < max(widenTrips*s.quickest, time.Second) {
-		return
-	}
-	traffic := s.remote.traffic.Load()
-	inFlight := float64(traffic-s.measured) * s.quickest.Seconds() / elapsed.Seconds()
-	if s.measured, s.measuredAt = traffic, now; s.remote.Connections == 0 && !s.spreading && inFlight > float64(s.wanted*fullPathBytes) {
-		s.wanted = min(2*s.wanted, wire.MaxPaths)
-	}
-}
-
-// shed marks the paths beyond those that are wanted, and closes them in their time.
-// Beside direct ones, one login is kept to fall back on.
-func (s *session) shed() {
-	direct, logins := s.wanted, maxLogins
-	if s.lively(true) > 0 {
-		logins = 1
-	}
-	for _, p := range slices.Clone(s.all) {
-		room := &logins
-		if p.direct {
-			room = &direct
-		}
-		if p.surplus = !p.silent && *room == 0; p.surplus && p.load == 0 {
-			s.remove(p)
-		} else if !p.silent && !p.surplus {
-			*room--
-		}
-	}
 }
 
 // add takes a new path into use. It needs the lock.
@@ -192,19 +145,6 @@ func (s *session) orphan(p *path) {
 	p.load = 0
 }
 
-// choose returns the path for the next call, or nil. ssh carries none while there is a direct one.
-func (s *session) choose() (best *path) {
-	if !s.gatherUntil.IsZero() {
-		return nil
-	}
-	for _, p := range s.all {
-		if !p.silent && !p.surplus && (best == nil || p.direct && !best.direct || p.direct == best.direct && p.load < best.load) {
-			best = p
-		}
-	}
-	return best
-}
-
 // lively counts the paths of a kind that are not silent.
 func (s *session) lively(direct bool) (n int) {
 	for _, p := range s.all {
@@ -235,6 +175,7 @@ func (s *session) tend(now time.Time) {
 		s.awakeAt = now
 	}
 	pulse := now.Truncate(wire.PulseInterval) != s.tendedAt.Truncate(wire.PulseInterval)
+	s.fade(now.Sub(s.tendedAt))
 	s.tendedAt = now
 	limit, works := wire.PulseInterval+max(minLateness, silentTrips*s.roundTrip), false
 	for _, p := range s.all {
@@ -258,37 +199,4 @@ func (s *session) tend(now time.Time) {
 	s.dial(now)
 	s.login(now)
 	s.dispatch()
-}
-
-func (s *session) wentSilent() error {
-	return fmt.Errorf("the connection to %s has gone silent", s.remote.Host)
-}
-
-func (s *session) noteHealth(now time.Time, works bool) {
-	switch broken := !s.brokenAt.IsZero(); {
-	case broken && works:
-		s.brokenAt, s.logins = time.Time{}, attempts{running: s.logins.running}
-		s.box.putNews()
-	case broken && now.Sub(s.brokenAt) > s.remote.grace():
-		s.end(fmt.Errorf("the far end has not been reached for %v: %w", s.remote.grace(), s.trouble))
-	case !broken && s.lively(true)+s.lively(false) == 0:
-		if len(s.all) > 0 {
-			s.trouble = s.wentSilent()
-		}
-		s.brokenAt, s.unseen, s.dials.failures, s.dials.notBefore = now, true, 0, time.Time{}
-		s.box.putNews()
-	}
-}
-
-func (s *session) health() driver.Health {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	h := driver.Health{Quiet: s.farQuiet, Connections: cmp.Or(s.lively(true), s.lively(false))}
-	if !s.brokenAt.IsZero() {
-		h.Broken, h.Quiet = s.trouble, time.Since(s.brokenAt)
-	} else if s.unseen || time.Now().Before(s.doubtUntil) {
-		h.Broken = s.trouble
-	}
-	s.unseen = false
-	return h
 }

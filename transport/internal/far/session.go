@@ -165,7 +165,7 @@ func (s *session) dispatch() {
 		}
 		if c := s.orphans.Pop(); s.calls[c.ID] == c {
 			header := c.Header
-			header.Floor, c.path, p.load = s.floor, p, p.load+c.cost()
+			header.Floor, c.path, c.sentAt, p.load = s.floor, p, time.Now(), p.load+c.cost()
 			if c.payload == nil {
 				p.Send(header, nil)
 			} else {
@@ -212,6 +212,7 @@ func (s *session) finish(c *call) {
 	delete(s.calls, c.ID)
 	if s.writeBytes -= c.writeBytes(); c.path != nil {
 		c.path.load -= c.cost()
+		c.path.served += float64(c.cost())
 	}
 	for s.floor < s.nextID && s.calls[s.floor] == nil {
 		s.floor++

@@ -19,8 +19,8 @@ import (
 )
 
 const (
-	// greetingTimeout is how long a new far end waits to be told anything.
-	greetingTimeout = 2 * time.Minute
+	// greetingTimeout is how long a new far end waits to be told anything. The near end waits no longer for the answer.
+	greetingTimeout = time.Minute
 	maxGrace        = time.Hour
 	maxClaims       = 4
 )
