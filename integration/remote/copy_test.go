@@ -95,8 +95,7 @@ func TestDataIsCompressedUnlessForbidden(t *testing.T) {
 func TestStatusAndMetricsShowTheBytesOnTheWire(t *testing.T) {
 	b := testbed.Parallel(t)
 	farHost(b)
-	address := "127.0.0.1:" + b.FreePort("127.0.0.1")
-	slowly(b, "--metrics", address, text(b, 24*MiB), "far:"+b.Path(".img"))
+	address := listeners(b, slowly(b, "--metrics", "127.0.0.1:0", text(b, MiB), "far:"+b.Path(".img")).PID())[0]
 	b.Run(testbed.OK, "status").Says("on the wire")
 	response, err := (&http.Client{Transport: new(http.Transport), Timeout: testbed.Patience}).Get("http://" + address + "/metrics")
 	b.Must(err)
@@ -166,11 +165,11 @@ func TestFarRefusalsReadLikeNearOnes(t *testing.T) {
 func TestAFarDestinationIsLockedAndAFarSourceWatched(t *testing.T) {
 	b := testbed.Parallel(t)
 	farHost(b)
-	src, dst := b.Dense(64*MiB), b.Path(".img")
+	src, dst := b.Dense(2*MiB), b.Path(".img")
 	p := slowly(b, "far:"+src, "far:"+dst)
 	newJob(b)
 	b.Run(testbed.Busy, "run", src, "far:"+dst)
-	b.Spoil(src, 60*MiB)
+	b.Spoil(src, MiB)
 	p.Expect(testbed.Differs).Says("changed during the pass")
 }
 

@@ -5,7 +5,7 @@ import (
 	"io"
 	"net"
 	"os"
-	"strings"
+	"regexp"
 	"syscall"
 	"testing"
 	"time"
@@ -46,7 +46,9 @@ func TestABrokenLinkCostsNoRewindWhileTheFarEndLives(t *testing.T) {
 			if c.data == wan.ToNear {
 				from, to = "far:"+src, dst
 			}
-			p := b.Start("run", "--ssh", s.Client(), "--direct", c.direct, "--checkpoint", "1h", "--rate", "1K", from, to)
+			// A further login that is cut off halfway leaves a far end that waits a minute to be greeted.
+			connections := map[string]string{"auto": "-C2", "never": "-C1"}[c.direct]
+			p := b.Start("run", "--ssh", s.Client(), connections, "--direct", c.direct, "--checkpoint", "1h", "--rate", "1K", from, to)
 			b.Await(p, "the connections", func(s testbed.Status) bool {
 				return s.ReadBytes > 0 && (c.direct == "never" || max(s.Source.Connections, s.Destination.Connections) >= 2)
 			})
@@ -67,29 +69,29 @@ func TestABrokenLinkCostsNoRewindWhileTheFarEndLives(t *testing.T) {
 
 func TestAFarEndThatDiesTakesItsUnflushedWritesWithIt(t *testing.T) {
 	b := testbed.Parallel(t)
-	s, src, dst := farHost(b), b.Dense(24*MiB), b.Dense(24*MiB)
+	s, src, dst := farHost(b), b.Dense(2*MiB), b.Dense(2*MiB)
 	// The server dies with the far end, and its cache with it. Its flushes hang until then.
 	flushes := b.Path(".flushes")
 	server := b.File(".sh", fmt.Sprintf(`
 		[ -e %[1]s ] && exec nbdkit -f file %[2]s
 		touch %[1]s
-		exec nbdkit -f eval get_size='echo 24M' pread='head -c $3 /dev/zero' pwrite='cat >/dev/null' thread_model='echo parallel' \
+		exec nbdkit -f eval get_size='echo 2M' pread='head -c $3 /dev/zero' pwrite='cat >/dev/null' thread_model='echo parallel' \
 			flush='while [ -e /proc/$PPID ]; do sleep 0.1; done'`, flushes, dst))
-	p := b.Start("run", "--rate", "4M", "--destination-host", "far", src, "[ sh "+server+" ]")
-	b.Await(p, "writes to be answered", func(s testbed.Status) bool { return s.WrittenBytes >= 2*MiB })
-	b.Run(testbed.OK, "throttle", "1K")
+	p := b.Start("run", "--destination-host", "far", src, "[ sh "+server+" ]")
+	b.Await(p, "writes to be answered", func(s testbed.Status) bool { return s.WrittenBytes >= MiB })
 	killFarEnd(b, s)
-	b.Run(testbed.OK, "throttle", "0")
 	p.Expect(testbed.OK).Says("far end on far is gone")
 	b.Same(src, dst)
 }
 
 func TestANewFarEndHoldsTheLockOfTheLast(t *testing.T) {
 	b := testbed.Parallel(t)
-	s, src, dst := farHost(b), b.Dense(24*MiB), b.Path(".img")
+	s, src, dst := farHost(b), b.Dense(2*MiB), b.Path(".img")
 	p := slowly(b, src, "far:"+dst)
 	killFarEnd(b, s)
-	b.Await(p, "a new far end", func(s testbed.Status) bool { return s.Destination.Reconnects > 0 })
+	// A stall of the machine also counts as a reconnect, but with nothing lost.
+	anew := regexp.MustCompile(`reconnected after [^,\n]*\n`)
+	p.Until("a new far end has the disk", func() bool { return anew.MatchString(p.Stderr()) })
 	newJob(b)
 	b.Run(testbed.Busy, "run", src, dst)
 }
@@ -108,7 +110,7 @@ func TestAJobTakesOverFromTheFarEndOfAKilledProcess(t *testing.T) {
 	t.Parallel()
 	for _, verb := range []string{"resume", "restart"} {
 		testbed.Case(t, verb, func(b *testbed.Bed) {
-			s, src, dst := farHost(b), b.Dense(24*MiB), b.Path(".img")
+			s, src, dst := farHost(b), b.Dense(2*MiB), b.Path(".img")
 			slowly(b, src, "far:"+dst).Kill()
 			theFarEnd(b, s)
 			if verb == "resume" {
@@ -128,36 +130,30 @@ func TestAJobTakesOverFromTheFarEndOfAKilledProcess(t *testing.T) {
 func TestAFarEndLeavesAfterItsGrace(t *testing.T) {
 	b := testbed.Parallel(t)
 	s := farHost(b)
-	slowly(b, "--timeout", "300ms", b.Dense(24*MiB), "far:"+b.Path(".img")).Kill()
+	slowly(b, "--timeout", "300ms", b.Dense(2*MiB), "far:"+b.Path(".img")).Kill()
 	awaitNoFarEnd(b, s)
-}
-
-func farListeners(b *testbed.Bed, s *testbed.SSHD) []string {
-	pid := theFarEnd(b, s)
-	return append(testbed.Listening(pid, "tcp"), testbed.Listening(pid, "tcp6")...)
 }
 
 func TestNothingListensWithoutDirectConnections(t *testing.T) {
 	b := testbed.Parallel(t)
 	s := farHost(b)
-	slowly(b, "--direct", "never", b.Dense(24*MiB), "far:"+b.Path(".img"))
-	if addresses := farListeners(b, s); len(addresses) > 0 {
+	slowly(b, "--direct", "never", b.Dense(2*MiB), "far:"+b.Path(".img"))
+	if addresses := listeners(b, theFarEnd(b, s)); len(addresses) > 0 {
 		t.Errorf("the far end listens on %v", addresses)
 	}
 }
 
 func TestACrowdAtTheDirectPortGetsNothingAndStopsNothing(t *testing.T) {
 	b := testbed.Parallel(t)
-	s, src, dst := farHost(b), b.Dense(24*MiB), b.Path(".img")
+	s, src, dst := farHost(b), b.Dense(2*MiB), b.Path(".img")
 	p := slowly(b, src, "far:"+dst)
-	addresses := farListeners(b, s)
-	var port int
-	if _, err := fmt.Sscanf(strings.Join(addresses, ","), "0100007F:%X", &port); err != nil || len(addresses) != 1 {
-		t.Fatalf("the far end listens on %v, and not only where ssh came in", addresses)
+	addresses := listeners(b, theFarEnd(b, s))
+	if len(addresses) != 1 {
+		t.Fatalf("the far end listens on %v", addresses)
 	}
 	var crowd []net.Conn
 	for i := range 400 {
-		conn, err := net.Dial("tcp", fmt.Sprint("127.0.0.1:", port))
+		conn, err := net.Dial("tcp", addresses[0])
 		b.Must(err)
 		defer conn.Close()
 		if crowd = append(crowd, conn); i%2 == 0 {

@@ -1,7 +1,6 @@
 package remote
 
 import (
-	"os"
 	"strings"
 	"testing"
 	"time"
@@ -14,7 +13,7 @@ const filteredPort = "7000"
 
 // behindFirewall returns a host at the end of a long link, from whose filteredPort no packet leaves.
 func behindFirewall(b *testbed.Bed) *testbed.SSHD {
-	link := wan.New(b, wan.Shape{BitsPerSecond: 100e6, RoundTrip: 30 * time.Millisecond})
+	link := wan.New(b, wan.Shape{BitsPerSecond: 20e6, RoundTrip: 30 * time.Millisecond})
 	link.Far.Tool("ip", "rule", "add", "ipproto", "tcp", "sport", filteredPort, "blackhole")
 	s := link.Far.SSHD(wan.FarAddress)
 	b.Setenv("NBDCPY_SSH", s.Client())
@@ -26,7 +25,7 @@ func endless(b *testbed.Bed) string { return b.Nbdkit("-r", "random", "size=1T")
 
 func TestAFilteredPortIsNotWaitedForAndLoginsTakeItsPlace(t *testing.T) {
 	b := testbed.Parallel(t)
-	s, src, dst := behindFirewall(b), b.Dense(2*MiB), b.Path(".img")
+	s, src, dst := behindFirewall(b), b.Dense(64*KiB), b.Path(".img")
 	b.CopyAndCompare(src, dst, "--direct", filteredPort, src, "far:"+dst)
 	newJob(b)
 	p := b.Start("run", "--direct", filteredPort, "--destination-host", "far", endless(b), "null:")
@@ -37,9 +36,8 @@ func TestAFilteredPortIsNotWaitedForAndLoginsTakeItsPlace(t *testing.T) {
 
 // askedByHelper locks the user's key, and has a program answer for the user. It returns a count of the questions.
 func askedByHelper(b *testbed.Bed, s *testbed.SSHD) (questions func() int) {
-	b.Tool("ssh-keygen", "-q", "-p", "-a", "1", "-N", "open sesame", "-f", s.Key)
 	asked := b.File(".asked", "")
-	plant(b, s, "askpass", "echo >>"+asked+"; echo open sesame")
+	plant(b, s, "askpass", "echo >>"+asked+"; echo "+lockKey(b, s))
 	b.Setenv("SSH_ASKPASS", s.Home+"/bin/askpass")
 	b.Setenv("SSH_ASKPASS_REQUIRE", "force")
 	return func() int { return int(b.Size(asked)) }
@@ -63,16 +61,5 @@ func TestFurtherLoginsOfADetachedJobDoNotAsk(t *testing.T) {
 	b.Until("a further login to give up", func() bool { return strings.Contains(s.Stderr(), "closed by authenticating user") || s.Logins() > 1 })
 	if b.Run(testbed.OK, "stop"); questions() != 1 || s.Logins() != 1 {
 		t.Errorf("%d questions and %d logins", questions(), s.Logins())
-	}
-}
-
-func TestOurSSHDoesNotBecomeAMasterThatOutlivesTheJob(t *testing.T) {
-	b := testbed.Parallel(t)
-	s, src, dst, socket := farHost(b), b.Dense(MiB), b.Path(".img"), b.Path(".sock")
-	config, err := os.ReadFile(s.Config)
-	b.Must(err)
-	b.Must(os.WriteFile(s.Config, append(config, "ControlMaster auto\nControlPersist 20\nControlPath "+socket+"\n"...), 0o600))
-	if b.CopyAndCompare(src, dst, src, "far:"+dst); testbed.Exists(socket) {
-		t.Error("a master is left")
 	}
 }

@@ -3,6 +3,7 @@ package remote
 
 import (
 	"bytes"
+	"fmt"
 	"os"
 	"testing"
 	"time"
@@ -65,11 +66,28 @@ func wireBytes(b *testbed.Bed, p *testbed.Process) int64 {
 	return total
 }
 
-// slowly starts a copy that takes minutes unless it is throttled to 0, and waits for its first block.
+func awaitCopying(b *testbed.Bed, p *testbed.Process) {
+	b.Helper()
+	b.Await(p, "the copy to begin", func(s testbed.Status) bool { return s.ReadBytes > 0 })
+}
+
+// slowly starts a copy that takes a quarter of an hour for each MiB, unless it is throttled to 0.
 func slowly(b *testbed.Bed, args ...string) *testbed.Process {
 	b.Helper()
-	p := b.Start("run", append([]string{"--rate", "4M"}, args...)...)
-	b.AwaitConfirmed(p, 1)
-	b.Run(testbed.OK, "throttle", "1K")
+	p := b.Start("run", append([]string{"--rate", "1K"}, args...)...)
+	awaitCopying(b, p)
 	return p
+}
+
+// listeners returns where a process takes TCP connections, which must be on 127.0.0.1.
+func listeners(b *testbed.Bed, pid int) (addresses []string) {
+	b.Helper()
+	for _, address := range append(testbed.Listening(pid, "tcp"), testbed.Listening(pid, "tcp6")...) {
+		var port int
+		if _, err := fmt.Sscanf(address, "0100007F:%X", &port); err != nil {
+			b.Fatalf("process %d listens on %s", pid, address)
+		}
+		addresses = append(addresses, fmt.Sprint("127.0.0.1:", port))
+	}
+	return addresses
 }

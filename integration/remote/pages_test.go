@@ -7,6 +7,7 @@ import (
 )
 
 func TestOnlyChangedPagesCrossToOrFromAFarEnd(t *testing.T) {
+	t.Parallel()
 	for name, hosts := range map[string][2]string{"push": {"", "far:"}, "pull": {"far:", ""}, "between two": {"far:", "far:"}} {
 		testbed.Case(t, name, func(b *testbed.Bed) {
 			farHost(b)

@@ -66,8 +66,8 @@ func (b *Bed) SSHD(address string, options ...string) *SSHD {
 // Client is the command that logs in there, for --ssh.
 func (s *SSHD) Client() string { return "ssh -F " + s.Config }
 
-// Logins counts those that have succeeded.
-func (s *SSHD) Logins() int { return strings.Count(s.Stderr(), "Accepted publickey") }
+// Logins counts those that have succeeded, by public key or password.
+func (s *SSHD) Logins() int { return strings.Count(s.Stderr(), "Accepted p") }
 
 // FarEnds returns the ids of the far ends that its logins have started. One that
 // only passes a further login on is left out: it has no socket to listen on.
