@@ -29,7 +29,7 @@ func unpack(g *driver.Generation, packed io.Reader) (driver.Driver, driver.Info,
 	if err == nil {
 		defer func() { _ = disk.Close() }()
 		if err = os.Remove(disk.Name()); err == nil {
-			err = writeSparsely(g.Ctx, disk, &members{packed: bufio.NewReaderSize(packed, unpackBytes)})
+			err = writeSparsely(g.Ctx, disk, &members{packed: bufio.NewReaderSize(interruptible{g.Ctx, packed}, unpackBytes)})
 		}
 	}
 	if err != nil {
@@ -56,6 +56,20 @@ func writeSparsely(ctx context.Context, disk *os.File, data io.Reader) error {
 		size += n
 	}
 	return ctx.Err()
+}
+
+// interruptible ends with its context. Padding or empty members can fill a whole
+// device, and give writeSparsely nothing.
+type interruptible struct {
+	ctx    context.Context
+	reader io.Reader
+}
+
+func (r interruptible) Read(p []byte) (int, error) {
+	if err := r.ctx.Err(); err != nil {
+		return 0, err
+	}
+	return r.reader.Read(p)
 }
 
 // members reads all of a gzip file. Only zeroes may pad it, as on a tape.
