@@ -69,7 +69,7 @@ func openOrigin(g *driver.Generation, address string, timeout time.Duration) (*o
 }
 
 func silence(timeout time.Duration) error {
-	return fmt.Errorf("it was silent for %v, and may need a longer --timeout", timeout)
+	return fmt.Errorf("it was silent for %v", timeout)
 }
 
 func follow(next *http.Request, earlier []*http.Request) error {
