@@ -11,8 +11,9 @@ var (
 	// unknown export, a TLS failure, a command that cannot start.
 	ErrRejected = driver.ErrRejected
 	// ErrUnusable marks an endpoint that cannot play its part: a folder, a
-	// mounted device, a file that is absent or forbidden, a bitmap that the
-	// server lacks. For an absent file the error is also fs.ErrNotExist.
+	// mounted device, a file that is absent or forbidden, an image that is cut
+	// short, a bitmap that the server lacks. For an absent file the error is also
+	// fs.ErrNotExist.
 	ErrUnusable = driver.ErrUnusable
 	// ErrBusy marks a destination that another process has locked.
 	ErrBusy = driver.ErrBusy

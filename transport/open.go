@@ -1,6 +1,8 @@
 package transport
 
 import (
+	"strings"
+
 	"golang.org/x/sys/unix"
 
 	"nbdcpy/transport/internal/driver"
@@ -18,6 +20,8 @@ import (
 func opener(e Endpoint, config Config, spareStdin bool) driver.Opener {
 	client := &export.Client{Connections: config.Connections, Timeout: config.ConnectTimeout, Congestion: config.Congestion}
 	asFile, asStream := &file.Endpoint{Path: e.Path()}, &stream.Endpoint{Path: e.Path()}
+	asWeb := &image.Web{URL: strings.Join(e.words, ""), Format: e.format, Client: client}
+	asImage := &image.File{Path: e.Path(), Format: e.format, Client: client}
 	// What a path leads to is looked at on each Connect, and not before.
 	return func(g *driver.Generation) (driver.Driver, driver.Info, error) {
 		switch {
@@ -26,9 +30,9 @@ func opener(e Endpoint, config Config, spareStdin bool) driver.Opener {
 		case e.form == formCommand:
 			return subprocess.Open(g, client, subprocess.Command{Argv: e.words[1 : len(e.words)-1], Dir: config.Dir, Stdin: spareStdin})
 		case e.form == formWeb:
-			return (&image.Web{URL: e.words[0], Format: e.format, Client: client}).Open(g)
+			return asWeb.Open(g)
 		case e.format != image.Raw:
-			return (&image.File{Path: e.Path(), Format: e.format, Client: client}).Open(g)
+			return asImage.Open(g)
 		case e.form == formNone:
 			return nil, driver.Info{}, driver.Markf(ErrUnusable, "no endpoint was given")
 		case g.Side.Bitmap != "":

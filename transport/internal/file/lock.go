@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"path/filepath"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -90,7 +89,7 @@ func (f *file) resize(op *driver.Op) error {
 		return err
 	}
 	// Whoever created the file, it is not durable until its name is.
-	if err := syncFolder(f.path); err != nil {
+	if err := osfile.SyncFolderOf(f.path); err != nil {
 		return err
 	}
 	return unix.Fsync(f.fds.control)
@@ -146,20 +145,4 @@ func (f *file) grow(size int64) error {
 		return err
 	}
 	return unix.Ftruncate(fd, size)
-}
-
-func syncFolder(path string) error {
-	folder, _ := filepath.Split(path)
-	fd, err := unix.Open(folder, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
-	if errors.Is(err, unix.EACCES) { // then the file is not one that we created
-		return nil
-	} else if err != nil {
-		return err
-	}
-	defer osfile.CloseQuietly(fd)
-	// Some filesystems have no way to sync a folder, and say so.
-	if err := unix.Fsync(fd); !errors.Is(err, unix.EINVAL) {
-		return err
-	}
-	return nil
 }

@@ -13,6 +13,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/image/layout"
+	"nbdcpy/transport/internal/osfile"
 	"nbdcpy/transport/internal/subprocess"
 )
 
@@ -39,7 +41,7 @@ func (f *File) createAndServe(g *driver.Generation, size int64) (driver.Driver, 
 	if err := f.create(g, size); err != nil {
 		return nil, withErrno(fmt.Errorf("cannot create %s: %w", g.Side.Name, driver.Reason(err)))
 	}
-	served, info, err := f.serve(g)
+	served, info, err := f.serve(g, layout.Notes{})
 	if err == nil && info.Size != size {
 		// The caller would record a wrong size. It learns the right one when it connects again.
 		err = fmt.Errorf("%s was created with %d bytes in place of %d", g.Side.Name, info.Size, size)
@@ -81,11 +83,7 @@ func (f *File) create(g *driver.Generation, size int64) error {
 		return err
 	}
 	removeDrafts(folder, name)
-	// Some filesystems have no way to sync a folder, and say so.
-	if err := sync(folder); !errors.Is(err, unix.EINVAL) {
-		return err
-	}
-	return nil
+	return osfile.SyncFolderOf(f.Path)
 }
 
 // draftPrefix starts the name of each folder in which this image is drafted.

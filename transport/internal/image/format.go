@@ -40,8 +40,8 @@ func ParseFormat(name string) (Format, error) {
 	return Raw, fmt.Errorf("there is no format %q: choose raw, qcow2, vmdk, vhd, vhdx, vdi, xz or gzip", name)
 }
 
-// Compressed reports whether the format is a compressed raw disk, which nothing writes.
-func (f Format) Compressed() bool { return f == xz || f == gzip }
+// compressed reports whether the format is a compressed raw disk, which nothing writes.
+func (f Format) compressed() bool { return f == xz || f == gzip }
 
 // checkBitmap refuses a dirty bitmap where no server would be asked for it.
 func (f Format) checkBitmap(side *driver.Side) error {

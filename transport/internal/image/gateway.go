@@ -1,6 +1,7 @@
 package image
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"fmt"
@@ -57,6 +58,28 @@ func pass(w io.Writer, body io.ReadCloser, n int64) error {
 	return nil
 }
 
+// fetch writes the file's bytes from start up to end, in as many requests as the server needs.
+func (o *origin) fetch(ctx context.Context, w io.Writer, start, end int64) error {
+	for start < end {
+		body, n, err := o.read(ctx, start, end-1)
+		if err == nil {
+			err = pass(w, body, n)
+		}
+		if err != nil {
+			return err
+		}
+		start += n
+	}
+	return nil
+}
+
+// readAt fills p, which lies within the file.
+func (o *origin) readAt(ctx context.Context, p []byte, offset int64) (int, error) {
+	var got bytes.Buffer
+	err := o.fetch(ctx, &got, offset, offset+int64(len(p)))
+	return copy(p, got.Bytes()), err
+}
+
 // download returns the whole file. It fails if no byte has moved for timeout, unless that is zero.
 func (o *origin) download(ctx context.Context, timeout time.Duration) io.ReadCloser {
 	reader, writer := io.Pipe()
@@ -66,14 +89,7 @@ func (o *origin) download(ctx context.Context, timeout time.Duration) io.ReadClo
 		w := &watchedWriter{Writer: writer, timeout: cmp.Or(timeout, math.MaxInt64)}
 		w.alarm = time.AfterFunc(w.timeout, func() { cancel(silence(timeout)) })
 		defer w.alarm.Stop()
-		var err error
-		for at, n := int64(0), int64(0); err == nil && at < o.size; at += n {
-			var body io.ReadCloser
-			if body, n, err = o.read(ctx, at, o.size-1); err == nil {
-				err = pass(w, body, n)
-			}
-		}
-		_ = writer.CloseWithError(err) // it never fails
+		_ = writer.CloseWithError(o.fetch(ctx, w, 0, o.size)) // it never fails
 	}()
 	return reader
 }

@@ -1,6 +1,7 @@
 package image
 
 import (
+	"context"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -9,22 +10,27 @@ import (
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/export"
 	"nbdcpy/transport/internal/file"
+	"nbdcpy/transport/internal/image/layout"
 	"nbdcpy/transport/internal/subprocess"
 )
 
 // lockedPattern matches what QEMU says of an image that another process has locked.
 var lockedPattern = regexp.MustCompile(`Failed to (get (shared )?"[\w ]+" lock|lock byte)`)
 
+// sizeInFooter is the option of QEMU's that layout.Notes.SizeInFooter calls for.
+const sizeInFooter = ",force_size_calc=current_size"
+
 // File is an image in a file or on a device.
 type File struct {
 	Path   string // absolute, so that no helper takes it for a flag or a protocol
 	Format Format
 	Client *export.Client
+	vetted vetted
 }
 
 // Open is a driver.Opener. It changes nothing: only a Resize creates the image.
 func (f *File) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
-	if f.Format.Compressed() && g.Side.Writable {
+	if f.Format.compressed() && g.Side.Writable {
 		return nil, driver.Info{}, driver.Markf(driver.ErrUnusable, "%s images can only be read", f.Format)
 	}
 	if err := f.Format.checkBitmap(g.Side); err != nil {
@@ -37,10 +43,11 @@ func (f *File) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
 	}
 	d := &image{gen: g, file: f, container: container}
 	var info driver.Info
+	var notes layout.Notes
 	if outer.Missing {
 		info, err = anticipate(g)
-	} else {
-		d.served, info, err = f.serve(g)
+	} else if notes, err = f.vet(g, outer); err == nil {
+		d.served, info, err = f.serve(g, notes)
 	}
 	if err != nil {
 		return nil, driver.Info{}, container.Close(err)
@@ -52,8 +59,30 @@ func (f *File) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
 	return d, info, nil
 }
 
+// vet looks for flaws. A destination has them too: QEMU would give the place of what
+// is missing to new data, which would then appear twice on the disk.
+func (f *File) vet(g *driver.Generation, outer driver.Info) (layout.Notes, error) {
+	// A crash may leave the table of these two ahead of the data, which is then written again in its place.
+	if f.Format.compressed() || g.Side.Writable && (f.Format == vdi || f.Format == vhdx) {
+		return layout.Notes{}, nil
+	}
+	return f.vetted.once(g, f.Client.Timeout, outer.ID, outer.Size, func(ctx context.Context) (layout.Notes, error) {
+		return vetFiles(ctx, g, f.helperPath(), f.Format)
+	})
+}
+
+// helperPath avoids the likes of /dev/stdin, which would mean a helper's own descriptors.
+func (f *File) helperPath() string {
+	if strings.HasPrefix(f.Path, "/dev/") || strings.HasPrefix(f.Path, "/proc/") {
+		if target, err := filepath.EvalSymlinks(f.Path); err == nil {
+			return target
+		}
+	}
+	return f.Path
+}
+
 // serve starts the helper.
-func (f *File) serve(g *driver.Generation) (driver.Driver, driver.Info, error) {
+func (f *File) serve(g *driver.Generation, notes layout.Notes) (driver.Driver, driver.Info, error) {
 	if f.Format == gzip {
 		packed, err := os.Open(f.Path)
 		if err != nil {
@@ -62,16 +91,12 @@ func (f *File) serve(g *driver.Generation) (driver.Driver, driver.Info, error) {
 		defer func() { _ = packed.Close() }()
 		return unpack(g, packed)
 	}
-	path := f.Path
-	if strings.HasPrefix(path, "/dev/") || strings.HasPrefix(path, "/proc/") {
-		// The likes of /dev/stdin would mean the helper's own descriptors.
-		if target, err := filepath.EvalSymlinks(path); err == nil {
-			path = target
-		}
-	}
+	path := f.helperPath()
 	argv := append(qemuNBD(g.Side), "--format="+string(f.Format), path)
 	if f.Format == xz {
 		argv = nbdkit(f.Format, "file", "file="+path)
+	} else if notes.SizeInFooter {
+		argv = append(qemuNBD(g.Side), "--image-opts", "driver=vpc,file.filename="+strings.ReplaceAll(path, ",", ",,")+sizeInFooter)
 	}
 	served, info, err := subprocess.Open(g, f.Client, subprocess.Command{Argv: argv})
 	if err != nil && !g.Side.Source && lockedPattern.MatchString(err.Error()) {

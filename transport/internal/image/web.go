@@ -1,11 +1,11 @@
 package image
 
 import (
-	"encoding/json"
-	"fmt"
+	"context"
 
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/export"
+	"nbdcpy/transport/internal/image/layout"
 	"nbdcpy/transport/internal/subprocess"
 )
 
@@ -14,6 +14,7 @@ type Web struct {
 	URL    string
 	Format Format
 	Client *export.Client
+	vetted vetted
 }
 
 // Open is a driver.Opener.
@@ -69,9 +70,16 @@ func (w *Web) serve(g *driver.Generation, file *origin) (driver.Driver, driver.I
 	if w.Format == Raw || w.Format == xz {
 		return subprocess.Open(g, w.Client, fetch)
 	}
-	options := "driver=" + string(w.Format) + ",file.driver=nbd,file.server.type=unix,file.server.path=" + subprocess.FeederSocket
-	if err := standsAlone(g, subprocess.Command{Argv: []string{"qemu-img", "info", "--output=json", "--image-opts", options}, Feeder: &fetch}); err != nil {
+	notes, err := w.vet(g, file)
+	if err != nil {
 		return nil, driver.Info{}, err
+	}
+	options := "driver=" + string(w.Format) + ",file.driver=nbd,file.server.type=unix,file.server.path=" + subprocess.FeederSocket
+	if err := standsAlone(g, &fetch, options); err != nil {
+		return nil, driver.Info{}, err
+	}
+	if notes.SizeInFooter {
+		options += sizeInFooter
 	}
 	if w.Format == qcow2 || w.Format == vmdk {
 		options += ",backing=" // whatever the web server sends the second time
@@ -79,24 +87,27 @@ func (w *Web) serve(g *driver.Generation, file *origin) (driver.Driver, driver.I
 	return subprocess.Open(g, w.Client, subprocess.Command{Argv: append(qemuNBD(g.Side), "--image-opts", options), Feeder: &fetch})
 }
 
+// vet looks for flaws. Unlike a disk, a web server that has failed a read may well take it from qemu-nbd.
+func (w *Web) vet(g *driver.Generation, file *origin) (layout.Notes, error) {
+	return w.vetted.once(g, w.Client.Timeout, "", file.size, func(ctx context.Context) (layout.Notes, error) {
+		notes, err := layout.Check(string(w.Format), readerAt(func(p []byte, offset int64) (int, error) {
+			return file.readAt(ctx, p, offset)
+		}), file.size)
+		if refused := refusal(g.Side.Name, w.Format, err); refused != nil {
+			return notes, refused
+		} else if err != nil && (ctx.Err() == nil || w.Format == vhd) { // whose size depends on it
+			return notes, driver.Mark(err, driver.ErrRejected)
+		}
+		return notes, nil
+	})
+}
+
 // standsAlone refuses an image that names other files. QEMU would look for them on
 // this host, and so copy whatever a stranger's image asks for.
-func standsAlone(g *driver.Generation, describe subprocess.Command) error {
-	output, err := subprocess.Run(g, describe)
+func standsAlone(g *driver.Generation, fetch *subprocess.Command, options string) error {
+	image, err := describe(g, fetch, "--image-opts", options)
 	if err != nil {
 		return err
-	}
-	var image struct {
-		Backing  string `json:"backing-filename"`
-		Specific struct {
-			Data struct {
-				DataFile   string `json:"data-file"`
-				CreateType string `json:"create-type"`
-			} `json:"data"`
-		} `json:"format-specific"`
-	}
-	if err := json.Unmarshal(output, &image); err != nil {
-		return driver.Mark(fmt.Errorf("cannot understand qemu-img's description of the image: %w", err), driver.ErrRejected)
 	}
 	data := image.Specific.Data
 	if oneFile := data.CreateType == "" || data.CreateType == "monolithicSparse" || data.CreateType == "streamOptimized"; !oneFile || image.Backing != "" || data.DataFile != "" {

@@ -3,6 +3,7 @@
 package osfile
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"slices"
@@ -41,4 +42,21 @@ func Absolute(path string) (string, error) {
 		return path, nil
 	}
 	return filepath.Clean(path), nil
+}
+
+// SyncFolderOf makes the name of the file at an absolute path durable.
+func SyncFolderOf(path string) error {
+	folder, _ := filepath.Split(path)
+	fd, err := unix.Open(folder, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	if errors.Is(err, unix.EACCES) { // then the file is not one that we created
+		return nil
+	} else if err != nil {
+		return err
+	}
+	defer CloseQuietly(fd)
+	// Some filesystems have no way to sync a folder, and say so.
+	if err := unix.Fsync(fd); !errors.Is(err, unix.EINVAL) {
+		return err
+	}
+	return nil
 }
