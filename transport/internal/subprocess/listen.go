@@ -63,12 +63,16 @@ func (p *subprocess) Explain(err error) error {
 	return err
 }
 
-// remark returns the latest complaint, or else the latest line.
-func (p *subprocess) remark() string {
-	// listen may not have had its turn since the server spoke.
+// catchUp is for when listen may not have had its turn since the server spoke.
+func (p *subprocess) catchUp() {
 	if raw, err := p.output.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) { _, _ = p.hear(fd) })
 	}
+}
+
+// remark returns the latest complaint, or else the latest line.
+func (p *subprocess) remark() string {
+	p.catchUp()
 	p.hearing.Lock()
 	defer p.hearing.Unlock()
 	if time.Since(p.heardAt) > remarkLife {

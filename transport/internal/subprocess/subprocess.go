@@ -150,6 +150,11 @@ func closedWithin(c <-chan struct{}, limit time.Duration) bool {
 	case <-c:
 		return true
 	case <-time.After(limit):
+	}
+	select { // a stall may have made both ready
+	case <-c:
+		return true
+	default:
 		return false
 	}
 }
@@ -168,6 +173,7 @@ func (p *subprocess) stop(grace time.Duration) error {
 	_ = p.cmd.Process.Kill() // in case it has left its group
 	<-p.exited
 	err := p.cmd.Wait()
+	p.catchUp()
 	_ = p.output.Close()
 	<-p.silent
 	_ = p.socket.Close()
