@@ -72,10 +72,10 @@ const (
 	// goodbye to a server and shuts a subprocess down.
 	Release
 	// Stat asks for the present Stamp of a side whose Medium is File, or that
-	// is an image in one: that of the
-	// file which the path leads to now, or of the open one if it leads nowhere.
-	// It reflects the ops that completed before it was submitted. A destination's
-	// time is made durable first, which can take as long as a Flush.
+	// is an image in one: that of the file which the path leads to now, or of the
+	// open one if it leads nowhere. It reflects the ops that completed before it
+	// was submitted. A destination's time is made durable first, which can take as
+	// long as a Flush.
 	Stat
 	// Spread asks for Length connections, up to Info.MaxConnections. It has no
 	// completion: Health shows how many have come of it.

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"nbdcpy/transport/internal/osfile"
 )
 
 // keepAlive gives a connection that only waits something to be acknowledged, so
@@ -18,7 +20,7 @@ func CheckCongestion(name string) error {
 	if err != nil {
 		return nil // then no connection will be made either
 	}
-	defer func() { _ = unix.Close(fd) }()
+	defer osfile.CloseQuietly(fd)
 	const longestName = 15 // the kernel would cut a longer one
 	switch err := unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, name); {
 	case err == unix.EPERM:

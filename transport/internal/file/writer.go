@@ -28,7 +28,7 @@ func otherWriter(fd int) string {
 	}
 	names := []string{osfile.DiskID(fd)}
 	if st := new(unix.Stat_t); unix.Fstat(fd, st) == nil && st.Mode&unix.S_IFMT == unix.S_IFBLK {
-		names = append(names, osfile.DeviceID(st.Rdev)) // diskID calls a loop device by its file
+		names = append(names, osfile.DeviceID(st.Rdev)) // DiskID calls a loop device by its file
 	}
 	seen := map[uint64]bool{}
 	for _, m := range mounts() {

@@ -59,9 +59,7 @@ func TestNothingIsLostWhenBothQueuesOverflow(t *testing.T) {
 	eachSetup(t, func(t *testing.T, r *Ring) {
 		const requests = 1000
 		for i := range uint64(requests) {
-			sqe := r.GetSQE()
-			sqe.PrepNop()
-			sqe.SetData(i)
+			r.GetSQE().SetData(i) // a blank one does nothing
 		}
 		for i := range uint64(requests) {
 			if cqe := next(t, r); cqe.Data != i {

@@ -9,7 +9,6 @@ import (
 
 // Opcodes of <linux/io_uring.h>. Linux 5.6 has them all.
 const (
-	opNop       = 0
 	opFsync     = 3
 	opSendmsg   = 9
 	opRecvmsg   = 10
@@ -41,9 +40,6 @@ func (s *SQE) SetData(data uint64) { s.userData = data }
 func (s *SQE) prep(opcode uint8, fd int, addr uintptr, length uint32, offset int64) {
 	s.opcode, s.fd, s.addr, s.len, s.off = opcode, int32(fd), uint64(addr), length, uint64(offset)
 }
-
-// PrepNop prepares a request that does nothing.
-func (s *SQE) PrepNop() { s.prep(opNop, -1, 0, 0, 0) }
 
 // PrepRead prepares pread(2).
 func (s *SQE) PrepRead(fd int, buf []byte, offset int64) {
