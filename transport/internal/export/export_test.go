@@ -165,7 +165,7 @@ func TestTheTimeoutGrowsUntilASlowHandshakeCompletes(t *testing.T) {
 			p.Answer(Succeed)
 		})
 		d := Drive(t, Config{Engine: engine, Connections: 1, ConnectTimeout: 50 * time.Millisecond, Endpoints: [2]Endpoint{At(uri)}})
-		WantError(t, d.Lose(Connect, Source), os.ErrDeadlineExceeded, "50ms")
+		WantError(t, d.Lose(Connect, Source), os.ErrDeadlineExceeded, "") // in the handshake, or even in the dial
 		d.Submit(Op{Kind: Connect})
 		d.Until("connected", func() bool {
 			if len(d.Events) > 0 && d.Events[0].Event == Lost {

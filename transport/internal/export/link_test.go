@@ -163,7 +163,7 @@ func TestASlowLinkIsNotQuiet(t *testing.T) {
 					}
 				}))
 				d.Connect(Destination)
-				d.Submit(Op{Kind: kind, Side: Destination, Buf: d.Buffers()[:3*MiB]})
+				d.Submit(Op{Kind: kind, Side: Destination, Buf: make([]byte, 32*MiB)}) // which outlasts any stall
 				// Quiet would only grow if the movement went unseen.
 				var last time.Duration
 				seen := 0

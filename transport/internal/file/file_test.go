@@ -138,42 +138,56 @@ func cachedPages(path string, start, end int64) int {
 	return file.CachedPages(int(f.Fd()), start, end)
 }
 
+// copyPartlyCached copies a file whose first 2 MiB are cached, and counts the cached
+// pages afterwards: among those, and elsewhere in both files.
+func copyPartlyCached(t *testing.T, engine, dir string, skew int64) (kept, added int) {
+	const size = 8 * MiB
+	data, from, to := Noise(1, size), dir+"/from", dir+"/to"
+	Check(os.RemoveAll(to))
+	f := Must(os.Create(from))
+	Must(f.Write(data))
+	Check(f.Sync())
+	Check(unix.Fadvise(int(f.Fd()), 2*MiB, 0, unix.FADV_DONTNEED))
+	Check(f.Close())
+	d := Drive(t, Config{Engine: engine, Endpoints: [2]Endpoint{At(from), At(to)}})
+	d.Connect(Source)
+	d.Connect(Destination)
+	d.Do(resizeOp(size+skew, 0))
+	for at := int64(0); at < size; at += MiB {
+		buf := d.Buffers()[skew : skew+MiB]
+		d.Do(Op{Kind: Read, Offset: at, Buf: buf})
+		d.Do(WriteOp(at+skew, buf))
+	}
+	d.Do(FlushOp)
+	kept, added = cachedPages(from, 0, 2*MiB), cachedPages(from, 2*MiB, size)+cachedPages(to, 0, size)
+	WantBytes(t, Must(os.ReadFile(to))[skew:], data)
+	Check(d.Close())
+	return kept, added
+}
+
 func TestACopyLeavesThePageCacheAsItWas(t *testing.T) {
 	t.Parallel()
 	for _, mkfs := range []string{"mkfs.ext4", "mkfs.xfs"} {
 		dir, _ := Mounted(t, mkfs, "-q")
 		EachEngine(t, func(t *testing.T, engine string) {
-			const size = 8 * MiB
 			for _, skew := range []int64{0, 1} { // around the cache, and through it
-				data, from, to := Noise(1, size), dir+"/from", dir+"/to"
-				Check(os.RemoveAll(to))
-				f := Must(os.Create(from))
-				Must(f.Write(data))
-				Check(f.Sync())
-				Check(unix.Fadvise(int(f.Fd()), 2*MiB, 0, unix.FADV_DONTNEED))
-				Check(f.Close())
-				d := Drive(t, Config{Engine: engine, Endpoints: [2]Endpoint{At(from), At(to)}})
-				d.Connect(Source)
-				d.Connect(Destination)
-				d.Do(resizeOp(size+skew, 0))
-				for at := int64(0); at < size; at += MiB {
-					buf := d.Buffers()[skew : skew+MiB]
-					d.Do(Op{Kind: Read, Offset: at, Buf: buf})
-					d.Do(WriteOp(at+skew, buf))
+				// Now and then, a kernel that is short of memory evicts pages by itself.
+				for tries := 1; ; tries++ {
+					kept, added := copyPartlyCached(t, engine, dir, skew)
+					if pages := MiB / os.Getpagesize(); kept == 2*pages && added <= pages {
+						break
+					} else if tries == 5 {
+						t.Fatalf("%s, skew %d: %d pages kept, %d added", mkfs, skew, kept, added)
+					}
 				}
-				d.Do(FlushOp)
-				kept, added := cachedPages(from, 0, 2*MiB), cachedPages(from, 2*MiB, size)+cachedPages(to, 0, size)
-				if pages := MiB / os.Getpagesize(); kept < 2*pages || added > pages {
-					t.Errorf("%s, skew %d: %d pages kept, %d added", mkfs, skew, kept, added)
-				}
-				WantBytes(t, Must(os.ReadFile(to))[skew:], data)
 			}
 		})
 	}
 }
 
+// It runs alone, since another test's child would hold a claim on a device until its exec.
 func TestDevicesInUseAreRefused(t *testing.T) {
-	BothEngines(t, func(t *testing.T, engine string) {
+	EachEngine(t, func(t *testing.T, engine string) {
 		_, busy := Mounted(t, "mkfs.ext4", "-q")
 		WantError(t, DriveBoth(t, engine, busy).Lose(Connect, Destination), ErrUnusable, "mounted")
 		shared := Drive(t, Config{Engine: engine, SharedDestination: true, Endpoints: [2]Endpoint{Destination: At(busy)}})

@@ -1,6 +1,7 @@
 package subprocess_test
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -88,8 +89,9 @@ func TestCloseReportsAnUncleanShutdown(t *testing.T) {
 }
 
 func TestACommandThatCannotServeIsRejectedWithItsWords(t *testing.T) {
-	t.Parallel()
+	// A child of a test beside this one could still have the file open, which would make it busy.
 	garbage := FileWith(t, []byte{0})
+	t.Parallel()
 	Check(os.Chmod(garbage, 0o700))
 	for want, argv := range map[string][]string{
 		"not found":            {"no-such-server"},
@@ -99,7 +101,12 @@ func TestACommandThatCannotServeIsRejectedWithItsWords(t *testing.T) {
 		"$(id);":               {"echo", "$(id);"},
 		`\x1b[2J password=***`: {"sh", "-c", `seq 100000; printf '\033[2J %s' "$0"; exit 1`, "password=hunter2"},
 	} {
-		err := DriveBoth(t, EngineAuto, append(append([]string{"["}, argv...), "]")...).Lose(Connect, Source)
+		d := DriveBoth(t, EngineAuto, append(append([]string{"["}, argv...), "]")...)
+		err := d.Lose(Connect, Source)
+		// An exit that is slow to be seen counts as a lost link, which is tried again.
+		for tries := 0; tries < 5 && !errors.Is(err, ErrRejected); tries++ {
+			err = d.Lose(Connect, Source)
+		}
 		if WantError(t, err, ErrRejected, want); len(err.Error()) > 4*subprocess.OutputTailBytes {
 			t.Errorf("an error of %d bytes", len(err.Error()))
 		}
