@@ -23,6 +23,7 @@ type process struct {
 	request  recovery.Request
 	decision recovery.Decision
 	misled   bool // it has met another disk, or a source that changed
+	rereads  bool // it has begun to read a complete copy for the blkhash, which may be made before the last read
 }
 
 var errCrashed = errors.New("crashed")
@@ -162,7 +163,8 @@ func (p *process) checkOrder(op transport.Op) {
 		if writes {
 			p.require(mark.Content == journal.Uncertain || p.decision.Serves() && mark.Content == journal.Foreign, "block %d is written before its claim is synced", block)
 		} else {
-			p.require(!synced.Confirmed(mark) || synced.Complete() && synced.Course.Hash.Owed(), "block %d is confirmed, and read again", block)
+			p.rereads = p.rereads || synced.Complete() && synced.Course.Hash.Owed()
+			p.require(!synced.Confirmed(mark) || p.rereads, "block %d is confirmed, and read again", block)
 		}
 	}
 	if p.store != nil && !p.decision.Serves() && (writes || !p.decision.Verifies()) {
