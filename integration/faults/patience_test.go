@@ -178,8 +178,7 @@ func TestProgressGoesOnWhileZeroesAreSlow(t *testing.T) {
 	b.Poke(src, 0, b.Noise(4*MiB))
 	// The data is done long before the zeroes are.
 	dst := b.Nbdkit("--filter=noextents", "--filter=delay", "memory", "12G", "delay-zero=600ms")
-	said := b.Run(testbed.OK, "run", "-q", "--progress=1", "--checkpoint=20ms", src, dst.URI).Stdout()
-	if steps := regexp.MustCompile(`(?m)^([1-8]?\d|9[0-7])/100`).FindAllString(said, -1); len(steps) < 5 {
-		t.Errorf("the progress was %q", said)
-	}
+	p := b.Start("run", "-q", "--progress=1", "--checkpoint=20ms", src, dst.URI)
+	step := regexp.MustCompile(`(?m)^([1-8]?\d|9[0-7])/100`)
+	p.Until("five steps short of the end", func() bool { return len(step.FindAllString(p.Stdout(), -1)) >= 5 })
 }
