@@ -30,7 +30,7 @@ var verbs = func() map[driver.Kind]wire.Verb {
 }()
 
 func (d *generation) Start(op driver.Op) {
-	c := &call{Header: wire.Header{Verb: verbs[op.Kind], Flags: op.Flags, Offset: op.Offset, Length: op.Length}, tag: op.Tag, box: d.box}
+	c := &call{Header: wire.Header{Verb: verbs[op.Kind], Flags: op.Flags & wire.Flags, Offset: op.Offset, Length: op.Length}, tag: op.Tag, box: d.box}
 	var err error
 	switch op.Kind {
 	case driver.Spread:

@@ -86,6 +86,14 @@ func TestALossThatIsToldOverAndOverTakesNoMemory(t *testing.T) {
 	}
 }
 
+func TestOnlyTheProtocolsOwnFlagsTravel(t *testing.T) {
+	s := &session{calls: map[uint64]*call{}, floor: 1, nextID: 1}
+	(&generation{session: s}).Start(driver.Op{Kind: driver.Write, Flags: driver.FUA | driver.Alone, Buf: []byte("data")})
+	if flags := s.calls[1].Flags; flags != driver.FUA {
+		t.Errorf("the flags are %b", flags)
+	}
+}
+
 func TestACommandThatFitsNoFrameIsRefused(t *testing.T) {
 	r := &Remote{Settings: Settings{Words: []string{strings.Repeat("x", 2*wire.MaxPayload)}}}
 	if _, _, err := r.Open(&driver.Generation{Side: new(driver.Side)}); !errors.Is(err, driver.ErrUnusable) {

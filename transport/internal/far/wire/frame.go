@@ -70,6 +70,9 @@ var Kinds = map[Verb]driver.Kind{
 	Dirty: driver.Dirty, Lock: driver.Lock, Resize: driver.Resize, Stat: driver.Stat, Sum: driver.Sum,
 }
 
+// Flags are those of an op that travel. Any other is about the near end's own connections.
+const Flags = driver.FUA | driver.NoHole | driver.GrowOnly
+
 // Header is the part of a frame that its sender chooses.
 type Header struct {
 	Type  Type
@@ -142,7 +145,7 @@ func ReadFrame(r io.Reader) (*Frame, error) {
 	switch {
 	case order.Uint32(b[56:]) != uint32(xxh3.Hash(b[:56])):
 		return nil, Violation("a header is garbled; something else may be writing to the login's output")
-	case f.Type == 0 || f.Type >= types || f.Verb >= verbs || b[3] > 1 || f.Flags&^(driver.FUA|driver.NoHole|driver.GrowOnly) != 0:
+	case f.Type == 0 || f.Type >= types || f.Verb >= verbs || b[3] > 1 || f.Flags&^Flags != 0:
 		return nil, Violation("a frame has an unknown type, verb or flag")
 	case plain > MaxPayload || stored > plain || f.compressed != (stored < plain):
 		return nil, Violation("a payload of %d bytes claims to stand for %d", stored, plain)
