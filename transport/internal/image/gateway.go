@@ -73,10 +73,15 @@ func (o *origin) fetch(ctx context.Context, w io.Writer, start, end int64) error
 	return nil
 }
 
-// readAt fills p, which lies within the file.
-func (o *origin) readAt(ctx context.Context, p []byte, offset int64) (int, error) {
+// originReader reads within the file until its context ends.
+type originReader struct {
+	ctx  context.Context
+	file *origin
+}
+
+func (r originReader) ReadAt(p []byte, offset int64) (int, error) {
 	var got bytes.Buffer
-	err := o.fetch(ctx, &got, offset, offset+int64(len(p)))
+	err := r.file.fetch(r.ctx, &got, offset, offset+int64(len(p)))
 	return copy(p, got.Bytes()), err
 }
 

@@ -107,12 +107,10 @@ func vetFile(ctx context.Context, path string, format Format, least int64) (layo
 	} else if size < least {
 		return layout.Notes{}, layout.Short(size, uint64(least))
 	}
-	notes, err := layout.Check(string(format), readerAt(func(p []byte, offset int64) (int, error) {
-		if err := ctx.Err(); err != nil && format != vhd { // which takes two reads, and whose size depends on them
-			return 0, err
-		}
-		return file.ReadAt(p, offset)
-	}), size)
+	if format == vhd { // its size depends on the notes, and they take only a few reads
+		ctx = context.WithoutCancel(ctx)
+	}
+	notes, err := layout.Check(ctx, string(format), file, size)
 	// The tables of a file that is being written may be newer than its size.
 	now, _ := file.Seek(0, io.SeekEnd)
 	if _, flawed := errors.AsType[layout.Flaw](err); !flawed || now != size {
@@ -120,7 +118,3 @@ func vetFile(ctx context.Context, path string, format Format, least int64) (layo
 	}
 	return notes, err
 }
-
-type readerAt func(p []byte, offset int64) (int, error)
-
-func (r readerAt) ReadAt(p []byte, offset int64) (int, error) { return r(p, offset) }

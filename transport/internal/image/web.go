@@ -90,9 +90,7 @@ func (w *Web) serve(g *driver.Generation, file *origin) (driver.Driver, driver.I
 // vet looks for flaws. Unlike a disk, a web server that has failed a read may well take it from qemu-nbd.
 func (w *Web) vet(g *driver.Generation, file *origin) (layout.Notes, error) {
 	return w.vetted.once(g, w.Client.Timeout, "", file.size, func(ctx context.Context) (layout.Notes, error) {
-		notes, err := layout.Check(string(w.Format), readerAt(func(p []byte, offset int64) (int, error) {
-			return file.readAt(ctx, p, offset)
-		}), file.size)
+		notes, err := layout.Check(ctx, string(w.Format), originReader{ctx, file}, file.size)
 		if refused := refusal(g.Side.Name, w.Format, err); refused != nil {
 			return notes, refused
 		} else if err != nil && (ctx.Err() == nil || w.Format == vhd) { // whose size depends on it

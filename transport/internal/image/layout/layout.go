@@ -6,6 +6,7 @@
 package layout
 
 import (
+	"context"
 	"encoding/binary"
 	"fmt"
 	"io"
@@ -43,9 +44,9 @@ func Short(size int64, needed uint64) Flaw {
 var checks = map[string]func(*file){"qcow2": checkQcow2, "vmdk": checkVMDK, "vdi": checkVDI, "vpc": checkVHD, "vhdx": checkVHDX}
 
 // Check examines a file of the named format, and passes any that it does not know.
-// The error is a Flaw, or else that of a read. The notes hold as far as it has come.
-func Check(format string, r io.ReaderAt, size int64) (Notes, error) {
-	f := &file{r: r, size: uint64(size)}
+// The error is a Flaw, or else that of a read or of ctx. The notes hold as far as it has come.
+func Check(ctx context.Context, format string, r io.ReaderAt, size int64) (Notes, error) {
+	f := &file{ctx: ctx, r: r, size: uint64(size)}
 	if check := checks[format]; check != nil {
 		check(f)
 	}
@@ -55,6 +56,7 @@ func Check(format string, r io.ReaderAt, size int64) (Notes, error) {
 // file keeps its first error, after which it gives no more bytes.
 type file struct {
 	Notes
+	ctx  context.Context
 	r    io.ReaderAt
 	size uint64
 	err  error
@@ -76,6 +78,9 @@ func (f *file) need(offset, length uint64) bool {
 // read returns bytes that the file needs, or nil. The caller bounds the length.
 func (f *file) read(offset, length uint64) []byte {
 	if !f.need(offset, length) {
+		return nil
+	}
+	if f.err = f.ctx.Err(); f.err != nil { // tables that all lie in the window would take no read
 		return nil
 	}
 	if end := f.windowAt + uint64(len(f.window)); offset < f.windowAt || offset+length > end {

@@ -2,6 +2,7 @@ package layout
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"io"
 	"math/rand/v2"
@@ -40,7 +41,7 @@ func shell(t *testing.T, script string) (image []byte, dir string) {
 
 func isFlawed(t *testing.T, format string, image []byte) bool {
 	t.Helper()
-	_, err := Check(format, bytes.NewReader(image), int64(len(image)))
+	_, err := Check(t.Context(), format, bytes.NewReader(image), int64(len(image)))
 	if _, flawed := errors.AsType[Flaw](err); err != nil && !flawed {
 		t.Fatal(err)
 	}
@@ -142,9 +143,34 @@ func TestALargeImageTakesFewReads(t *testing.T) {
 	} {
 		image, _ := shell(t, script)
 		r := &countingReader{ReaderAt: bytes.NewReader(image)}
-		if _, err := Check(format, r, int64(len(image))); err != nil || r.reads > 16 {
+		if _, err := Check(t.Context(), format, r, int64(len(image))); err != nil || r.reads > 16 {
 			t.Errorf("%s: %d reads, error %v", format, r.reads, err)
 		}
+	}
+}
+
+// lateContext ends once it has been asked so many times.
+type lateContext struct {
+	context.Context
+	left int
+}
+
+func (c *lateContext) Err() error {
+	if c.left--; c.left < 0 {
+		return context.DeadlineExceeded
+	}
+	return nil
+}
+
+func TestTheContextEndsAWalkThatNeedsNoReads(t *testing.T) {
+	image, _ := shell(t, "qemu-img create -q -f qcow2 image 1T; qemu-io -c 'write 0 4k' image")
+	top := image[be.Uint64(image[40:]):]
+	for i := range be.Uint32(image[36:]) {
+		copy(top[8*i:], top[:8]) // the same table, again and again
+	}
+	image[79] |= qcow2Dirty
+	if _, err := Check(&lateContext{t.Context(), 20}, "qcow2", bytes.NewReader(image), int64(len(image))); !errors.Is(err, context.DeadlineExceeded) {
+		t.Error(err)
 	}
 }
 
