@@ -69,11 +69,10 @@ func (s *Session) keepsDamage(state *journal.State) bool {
 
 // recheck turns the resumption of a pass whose source file has changed into a new pass.
 func (s *Session) recheck(state *journal.State) error {
-	was, is := s.job.Disks[src].Size, s.loop.Info(src).Size
-	switch {
-	case is < was:
-		return shrunk(is, was)
-	case state.Course.Stage == journal.Copied:
+	if err := s.refuseShrunk(); err != nil {
+		return err
+	}
+	if state.Course.Stage == journal.Copied {
 		// Only a repair was left undone. Nobody has asked for the copy to be replaced.
 		return cmp.Or(s.loop.Append(s.steer(func(c *journal.Course) { c.Stage = journal.Stale })),
 			differs("the source file has changed since it was copied, so it cannot finish the repair; sync copies its present content"))
@@ -84,7 +83,11 @@ func (s *Session) recheck(state *journal.State) error {
 	return s.beginPass("")
 }
 
-func shrunk(is, was int64) error {
+func (s *Session) refuseShrunk() error {
+	was, is := s.job.Disks[src].Size, s.loop.Info(src).Size
+	if is >= was {
+		return nil
+	}
 	return differs("the source is not this job's disk: it has %d bytes, and had %d; if it has shrunk on purpose, sync --restart SRC DST makes a new job that keeps what is right", is, was)
 }
 

@@ -34,8 +34,8 @@ func (s *Session) repair() error {
 	if err := s.prepare(sides, true); err != nil {
 		return err
 	}
-	if was, is := s.job.Disks[src].Size, s.loop.Info(src).Size; is < was {
-		return shrunk(is, was)
+	if err := s.refuseShrunk(); err != nil {
+		return err
 	}
 	// The source's new address is taken only once it has matched the checksums.
 	source := s.job.Disks[src]

@@ -107,13 +107,17 @@ func (s *Session) check(compare bool) error {
 	// Witnesses would refuse the very differences that are to be listed.
 	mode, sides := scheduler.Verify, [2]scheduler.Scrutiny{dst: scheduler.BySize}
 	if compare {
-		mode = scheduler.Compare
-	}
-	if compare || report.ComparedBytes > 0 {
-		sides[src] = scheduler.BySize
+		mode, sides[src] = scheduler.Compare, scheduler.BySize
+	} else if report.ComparedBytes > 0 {
+		sides[src] = scheduler.AnyDisk // it stands in for checksums, and may have grown
 	}
 	if err := s.prepare(sides, false); err != nil {
 		return err
+	}
+	if sides[src] == scheduler.AnyDisk {
+		if err := s.refuseShrunk(); err != nil {
+			return err
+		}
 	}
 	if err := s.loop.Append(s.note("started", "started to %s", mode), s.tally(func(summary *journal.Summary) { summary.Verifying = mode.String() })); err != nil {
 		return err

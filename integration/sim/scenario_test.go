@@ -137,9 +137,7 @@ func (w *world) takeAdvice() {
 		switch theirs := w.seen.HasClientWrites(); {
 		case !maps.Equal(w.damaged, w.known):
 			next = recovery.Request{Verb: recovery.Verify}
-			// Blocks without checksums cannot be compared with a source that has grown.
-			grown := w.seen.BytesWith(journal.Cloned) > 0 && w.seen.Job.Disks[src].Size != int64(len(w.disks[src].cache))
-			if grown || !w.seen.Complete() && !theirs && w.damageIsUnconfirmed() {
+			if !w.seen.Complete() && !theirs && w.damageIsUnconfirmed() {
 				w.undamage()
 				continue
 			}
