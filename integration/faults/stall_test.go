@@ -72,7 +72,7 @@ func TestSlowIsNotDead(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			testbed.Engines(t, func(b *testbed.Bed) {
 				job := fixture.NewCopy(b, c.size, c.in, c.out)
-				job.Begin("--timeout=6s", "--rate", c.rate)
+				job.Begin("--timeout=6s", "-C1", "--rate", c.rate) // another connection would answer pings
 				job.Finish()
 				if s := b.Status(); s.Source.Reconnects+s.Destination.Reconnects != 0 {
 					b.Errorf("status: %+v", s)
