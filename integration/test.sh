@@ -52,7 +52,7 @@ if ((${#missing[@]})); then
 		exit 1
 	fi
 	echo "Installing ${missing[*]}" >&2
-	apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=120)
+	apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=120 -o Acquire::Retries=3)
 	((EUID == 0)) || apt=(sudo "${apt[@]}")
 	# One unreachable repository need not matter; if it does, the install says so.
 	"${apt[@]}" update || true
