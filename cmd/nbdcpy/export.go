@@ -30,7 +30,7 @@ type exportCommand struct {
 	SourceFormat   string          `short:"f" placeholder:"FORMAT" help:"Serve the disk inside a qcow2, vmdk, vhd, vhdx, vdi, xz or gzip image (default raw)."`
 	Listen         options.Address `placeholder:"URI" help:"Where to listen (default: export.sock in the present folder)."`
 	Writable       bool            `help:"Let clients write. Without this the export is read-only."`
-	Insecure       bool            `help:"Allow a TCP address beyond loopback without client certificates."`
+	Insecure       bool            `help:"Allow a TCP address beyond loopback, or an abstract socket, without client certificates."`
 	Quiet          bool            `short:"q" help:"Print errors only."`
 	options.Remote `embed:"" group:"Other hosts"`
 }
@@ -89,12 +89,9 @@ func (c *exportCommand) serve(out *report.Reporter) (err error) {
 			return exit.Refuse("%w; give --listen", err)
 		}
 	}
-	listener, err := export.Bind(export.Config{
-		Address: address, ReadOnly: !c.Writable, Insecure: c.Insecure,
-		Trouble: func(err error) { out.Warn("the export lost a client: %v", err) },
-	})
+	listener, err := export.Bind(export.Config{Address: address, ReadOnly: !c.Writable, Insecure: c.Insecure, Warn: out.Warn})
 	if err != nil {
-		return exit.Refuse("cannot listen on %s: %w", address, err)
+		return err
 	}
 	defer listener.Close()
 

@@ -24,10 +24,8 @@ func (c *forgetCommand) Run(list joblist.List) error {
 	if err != nil {
 		return err
 	}
-	if c.Journal.Journal == "" && !journal.Owned(dir) && query.HoldsWrites(list, dir) {
-		return exit.Advise(exit.Refuse("clients have written to this job's destination, and only its journal knows where"),
-			"Once the job is complete, or those writes are no longer wanted, name it: "+text.Command("forget", "--journal", dir))
-	}
+	// A running job that is served counts as holding them, since it may end at any moment.
+	guarded := c.Journal.Journal == "" && query.HoldsWrites(list, dir)
 	_, listed := list.Get(dir)
 	switch folder, err := journal.Acquire(dir, false); {
 	case errors.Is(err, journal.ErrBusy):
@@ -35,6 +33,10 @@ func (c *forgetCommand) Run(list joblist.List) error {
 	case errors.Is(err, journal.ErrNoJob) && listed:
 	case err != nil:
 		return err
+	case guarded:
+		_ = folder.Close() // nothing was written to it
+		return exit.Advise(exit.Refuse("clients have written to this job's destination, and only its journal knows where"),
+			"Once the job is complete, or those writes are no longer wanted, name it: "+text.Command("forget", "--journal", dir))
 	default:
 		if err := folder.Remove(); err != nil {
 			return err

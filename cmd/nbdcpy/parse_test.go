@@ -73,6 +73,7 @@ func TestAMistakeIsNamedAndNeverBecomesACopy(t *testing.T) {
 		"a [ cmd": "closing ]", "--journal '' a b": "empty", "a b --journal": "--journal", "--rate -5 a b": "negative", "throttle -5": "negative",
 		"-S 100 a b": "power of two", "--request-size 64M a b": "power of two", "-C 0 a b": "too small", "--shard 3/3 a b": "0/3",
 		"--timeout 0 a b": "too short", "--resume --restart a b": "--restart", "--progress=x a b": "whole number",
+		"--journal 'j\r' a b": "white space", "--blkhash-file 'h ' a b": "white space", "--used \ufeffu a b": "byte-order mark",
 		"serve --listen /path a b": "NBD URI", "resume --source \"[ 'a ]\"": "quote", "[ a password=hunter2 ] b [ c password=hunter2 ]": "3 arguments",
 	} {
 		if _, _, err := parse(line); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter2") {

@@ -58,7 +58,7 @@ func (p *process) launch(parsed *kong.Context, list joblist.List, disks options.
 	switch {
 	case p.Detach && work.DryRun:
 		err = exit.Refuse("a dry run cannot be detached: it has no job to keep its result")
-	case work.ReadsInput() && disks.Source.IsStream() && disks.Source.Path() == "":
+	case work.SharesInput(disks.Source.Endpoint):
 		err = exit.Refuse("a list and the source cannot both come from standard input")
 	case err == nil && p.Detach && child == nil:
 		var input io.Reader
@@ -70,9 +70,8 @@ func (p *process) launch(parsed *kong.Context, list joblist.List, disks options.
 			return err
 		}
 	case err == nil:
-		var release func()
-		release, err = work.ReadLists()
-		defer release()
+		err = work.ReadLists()
+		defer work.CloseLists()
 	}
 	out, outcome := report.New(config), report.Outcome{Err: err}
 	if err == nil {
@@ -84,7 +83,9 @@ func (p *process) launch(parsed *kong.Context, list joblist.List, disks options.
 		outcome = do(&runner.Runner{Flags: &p.Process, Memory: options.NewMemory(parsed), List: list, Out: out, Child: child})
 	}
 	out.Finish(outcome)
-	out.Close()
+	if out.Close(); out.LostResult() {
+		return exit.Relay(exit.Failed)
+	}
 	return exit.Relay(exit.Code(outcome.Err))
 }
 
@@ -99,6 +100,10 @@ func (p *process) output(disks options.Moves) (report.Config, error) {
 		}
 	}
 	config.JSON = p.JSON
+	// A terminal is refused in its own words, and /dev/null holds no data.
+	if log, err := os.Stderr.Stat(); err == nil && log.Mode()&os.ModeCharDevice == 0 && carriesData(unix.Stderr) && (!p.Quiet || p.Progress.Bar) {
+		return config, exit.Refuse("standard error leads to the destination, so messages would be mixed into the data: send it elsewhere, or give -q without -p")
+	}
 	if p.Detach && (disks.Source.IsStream() || disks.Destination.IsStream() || carriesData(unix.Stdout)) {
 		return config, exit.Refuse("a copy through a pipe cannot be detached")
 	}

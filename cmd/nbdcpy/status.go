@@ -2,9 +2,10 @@ package main
 
 import (
 	"errors"
-	"fmt"
 	"os"
 	"time"
+
+	"github.com/alecthomas/kong"
 
 	"nbdcpy/cmd/internal/control"
 	"nbdcpy/cmd/internal/exit"
@@ -41,8 +42,11 @@ Examples:
 	nbdcpy status --journal vm.job --json --map`
 }
 
-func (c *statusCommand) Run(list joblist.List) error {
+func (c *statusCommand) Run(parsed *kong.Context, list joblist.List) error {
 	if c.All {
+		if options.NewMemory(parsed).Typed("journal") {
+			warn("--journal has no effect with --all")
+		}
 		jobs := []status.Status{}
 		for _, entry := range list.Entries() {
 			jobs = append(jobs, query.Describe(list, entry))
@@ -140,13 +144,3 @@ func (c *statusCommand) printList(jobs []status.Status) error {
 	}
 	return output([]byte(status.RenderList(jobs, text.ScreenOf(os.Stdout))))
 }
-
-func output(p []byte) error {
-	if len(p) == 0 {
-		return nil
-	}
-	_, err := os.Stdout.Write(p)
-	return err
-}
-
-func outputf(format string, args ...any) error { return output(fmt.Appendf(nil, format, args...)) }

@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"os"
 
 	"nbdcpy/cmd/internal/control"
 	"nbdcpy/cmd/internal/exit"
@@ -28,7 +27,7 @@ func (c *throttleCommand) Run(list joblist.List) error {
 		return err
 	}
 	if c.Rate.Doubt != "" {
-		fmt.Fprintln(os.Stderr, "nbdcpy: warning:", c.Rate.Doubt)
+		warn(c.Rate.Doubt)
 	}
 	switch s, live, err := query.Brief(list, dir, control.Request{Rate: new(c.Rate.Bytes)}); {
 	case err != nil:

@@ -6,10 +6,12 @@ import (
 	"crypto/tls"
 	"errors"
 	"net"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"nbdcpy/cmd/internal/exit"
 	"nbdcpy/cmd/internal/socket"
 	"nbdcpy/journal"
 	"nbdcpy/nbd"
@@ -25,8 +27,8 @@ type Config struct {
 	ReadOnly bool
 	// Insecure allows an address that strangers can use.
 	Insecure bool
-	// Trouble hears why a client was dropped, or why no more can be accepted.
-	Trouble func(error)
+	// Warn hears of doubts about the address, of clients that were dropped, and why no more can be accepted.
+	Warn func(format string, args ...any)
 }
 
 // Export is a bound address. Its methods may be called concurrently.
@@ -38,26 +40,47 @@ type Export struct {
 	serving  sync.WaitGroup
 }
 
-// Bind takes the address. Clients that connect wait until Open.
-func Bind(config Config) (e *Export, err error) {
-	e = &Export{config: config}
-	if e.tls, err = config.Address.ServerTLS(); err != nil {
-		return nil, err
+// Bind takes the address, or refuses it. Clients that connect wait until Open.
+func Bind(config Config) (*Export, error) {
+	e := &Export{config: config}
+	if err := e.bind(); err != nil {
+		return nil, exit.Refuse("cannot listen on %s: %w", config.Address, err)
 	}
-	switch network, address := config.Address.Address(); {
+	if config.Insecure && !e.needsInsecure() {
+		config.Warn("--insecure has no effect: %s is allowed without it", config.Address)
+	}
+	if len(config.Address.Socket) > socket.MaxPath {
+		config.Warn("the export's path is too long for a socket address: clients must use a relative path, or give --listen a shorter one")
+	}
+	return e, nil
+}
+
+func (e *Export) bind() (err error) {
+	if e.tls, err = e.config.Address.ServerTLS(); err != nil {
+		return err
+	}
+	anywhere := e.config.Insecure || e.checksClients()
+	switch network, address := e.config.Address.Address(); {
 	case network == "tcp":
-		e.listener, err = listenTCP(address, config.Insecure || e.tls != nil && !config.Address.SkipVerify)
+		e.listener, err = listenTCP(address, anywhere)
 	case address[0] != '@':
 		e.listener, err = socket.Listen(address)
-	case config.Insecure || e.tls != nil && !config.Address.SkipVerify:
+	case anywhere:
 		e.listener, err = net.Listen(network, address)
 	default:
 		err = errors.New("every user of this machine can reach an abstract socket: give a path, or --insecure")
 	}
-	if err != nil {
-		return nil, err
+	return err
+}
+
+func (e *Export) checksClients() bool { return e.tls != nil && !e.config.Address.SkipVerify }
+
+// needsInsecure reports whether the address that is bound would have been refused without Config.Insecure.
+func (e *Export) needsInsecure() bool {
+	if tcp, ok := e.listener.Addr().(*net.TCPAddr); ok {
+		return admit(tcp.IP, e.checksClients()) != nil
 	}
-	return e, nil
+	return strings.HasPrefix(e.config.Address.Socket, "@") && !e.checksClients()
 }
 
 // listenTCP binds the very address that it has judged, whatever the name resolves to later.
@@ -90,12 +113,12 @@ func (e *Export) OpenBackend(disk nbd.Backend, size int64) {
 	server := nbd.NewServer(nbd.ServerConfig{
 		Backend: disk, Size: size,
 		Name: e.config.Address.Export, ReadOnly: e.config.ReadOnly, TLS: e.tls,
-		OnDrop: func(_ net.Addr, cause error) { e.config.Trouble(cause) },
+		OnDrop: func(_ net.Addr, cause error) { e.config.Warn("the export lost a client: %v", cause) },
 	})
 	e.server.Store(server)
 	e.serving.Go(func() {
 		if err := server.Serve(e.listener); err != nil {
-			e.config.Trouble(err)
+			e.config.Warn("the export takes no more clients: %v", err)
 		}
 	})
 }

@@ -57,8 +57,10 @@ type Entry struct {
 
 // Epitaph is what outlives a journal.
 type Epitaph struct {
-	Summary journal.Summary
-	History []journal.Note
+	Summary   journal.Summary
+	History   []journal.Note
+	Completed time.Time
+	Blkhash   string
 }
 
 // Present reports whether the journal seems to be where it was.

@@ -17,7 +17,7 @@ import (
 // user's later commands find again.
 func Default() List {
 	usual := usualRoot()
-	if canWrite(usual) {
+	if CanWrite(usual) {
 		return List{root: usual}
 	}
 	// /var/tmp comes before /tmp because it outlasts a reboot.
@@ -49,11 +49,11 @@ func usualRoot() string {
 	return filepath.Join(state, "nbdcpy")
 }
 
-// canWrite reports whether dir is a folder that can be written, or could be made.
-func canWrite(dir string) bool {
+// CanWrite reports whether dir is a folder that can be written, or could be made.
+func CanWrite(dir string) bool {
 	info, err := os.Stat(dir)
 	if errors.Is(err, fs.ErrNotExist) && dir != "/" {
-		return canWrite(filepath.Dir(dir))
+		return CanWrite(filepath.Dir(dir))
 	}
 	return err == nil && info.IsDir() && unix.Faccessat(unix.AT_FDCWD, dir, unix.W_OK|unix.X_OK, unix.AT_EACCESS) == nil
 }
@@ -81,5 +81,5 @@ func privateFolder(parent string) (string, bool) {
 
 func isPrivate(dir string) bool {
 	var st unix.Stat_t
-	return unix.Lstat(dir, &st) == nil && st.Mode&(unix.S_IFMT|0o077) == unix.S_IFDIR && int(st.Uid) == os.Geteuid() && canWrite(dir)
+	return unix.Lstat(dir, &st) == nil && st.Mode&(unix.S_IFMT|0o077) == unix.S_IFDIR && int(st.Uid) == os.Geteuid() && CanWrite(dir)
 }

@@ -3,6 +3,7 @@ package options
 import (
 	"errors"
 	"fmt"
+	"os"
 	"reflect"
 	"strconv"
 	"strings"
@@ -42,16 +43,32 @@ func (e *Endpoint) Decode(ctx *kong.DecodeContext) error {
 var errEmpty = errors.New("the value is empty")
 
 // RawStrings makes kong keep the bytes of string values, and refuse empty ones:
-// an unset shell variable must not select a default.
+// an unset shell variable must not select a default. A path is checked too.
 func RawStrings() kong.Option {
 	return kong.KindMapper(reflect.String, kong.MapperFunc(func(ctx *kong.DecodeContext, target reflect.Value) error {
 		token, err := ctx.Scan.PopValue("value")
-		if err == nil && token.String() == "" {
-			err = errEmpty
+		switch target.SetString(token.String()); {
+		case err != nil:
+			return err
+		case token.String() == "":
+			return errEmpty
+		case ctx.Value.Tag.Has("complete"):
+			return checkPath(token.String())
 		}
-		target.SetString(token.String())
-		return err
+		return nil
 	}))
+}
+
+// checkPath refuses a name that is not there, and has what a script leaves on one that it has read from a file.
+func checkPath(path string) error {
+	switch _, err := os.Lstat(path); {
+	case err == nil:
+	case strings.HasPrefix(path, "\ufeff"), strings.HasPrefix(path, "\xff\xfe"), strings.HasPrefix(path, "\xfe\xff"):
+		return errors.New("the name starts with a byte-order mark: save the file that it came from as plain UTF-8")
+	case strings.TrimSpace(path) != path:
+		return fmt.Errorf("there is no %q: the name starts or ends with white space", path)
+	}
+	return nil
 }
 
 // WithoutSecrets masks the secrets of the arguments that an error about a command line repeats.

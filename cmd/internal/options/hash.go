@@ -72,6 +72,9 @@ func (f *hashFile) Decode(ctx *kong.DecodeContext) error {
 		case "-":
 			return text, nil
 		}
+		if err := checkPath(text); err != nil {
+			return "", err
+		}
 		return filepath.Abs(text)
 	})
 }

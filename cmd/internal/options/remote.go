@@ -90,7 +90,7 @@ func (c *command) Decode(ctx *kong.DecodeContext) error {
 }
 
 func (c command) String() string {
-	line := text.Quote(c.words...)
+	line := text.Join(c.words...)
 	if e, _ := transport.ParseEndpoint(append(append([]string{"["}, c.words...), "]")); e.HasSecret() {
 		return withheldCommand
 	}

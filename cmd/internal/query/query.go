@@ -76,6 +76,7 @@ func completed(entry *joblist.Entry) *journal.State {
 	state := &journal.State{Summary: entry.Epitaph.Summary, History: entry.Epitaph.History}
 	state.Apply(&journal.Event{Kind: journal.Define, Job: &entry.Job})
 	state.Apply(&journal.Event{Kind: journal.Confirm, Span: entry.Job.Blocks(), Content: journal.Summed})
+	state.Course.Completed, state.Course.Hash.Sum = entry.Epitaph.Completed, entry.Epitaph.Blkhash
 	return state
 }
 

@@ -49,6 +49,7 @@ func (l *List) readMap(in *input, cells [][]byte) error {
 	case whole:
 		l.reach(in, end)
 	}
+	l.MapEnd, l.OfFileSystem = end, whole
 	return nil
 }
 
@@ -77,6 +78,9 @@ func (l *List) addArea(in *input, cells [][]byte, from int64) (end int64, err er
 		return 0, in.errorf("the area ends beyond 8 EiB")
 	case cells[2][0] == '+':
 		err = l.add(in, offset, length)
+	}
+	if from < 0 {
+		l.MapStart = offset
 	}
 	return offset + length, err
 }

@@ -54,6 +54,10 @@ type List struct {
 	EndLine int64
 	// Unended says that the last line looks whole, but has no line break to show it.
 	Unended bool
+	// MapStart and MapEnd bound what a ddrescue map describes, used or not. Other kinds leave them 0.
+	MapStart, MapEnd int64
+	// OfFileSystem says that the map is partclone's, whose bounds are those of one file system.
+	OfFileSystem bool
 
 	use    Use
 	most   int64

@@ -212,7 +212,8 @@ func TestRefusalsNameTheLineAndTheCause(t *testing.T) {
 
 		{`{"offset":0,"length":1}`, "line 1", "not an array"},
 		{`[[0,1]]`, "line 1", "not an array"},
-		{`[{"offset":0,"length":1},]`, "line 1, entry 1", "not an array"},
+		{`[{"offset":0,"length":1},]`, "line 1, entry 1", "comma"},
+		{"// of 2026\n0 4096\n", "line 1", "starts with #"},
 		{`[{"offset":0,"length":1}{"offset":1,"length":1}]`, "line 1, entry 1", "not an array"},
 		{"[\n{\"offset\":0,\"length\":1},\n{\"offset\":1}]", "line 3, entry 2", "missing"},
 		{`[{"start":0,"length":1,"data":true,"offset":9}]`, "line 1, entry 1", `"start" is not a key`},

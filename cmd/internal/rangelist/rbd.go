@@ -46,8 +46,8 @@ func (l *List) readRBD(in *input) error {
 				}
 				continue
 			}
-			if lead == ',' {
-				c = 0 // not even the end may follow a comma
+			if lead == ',' && err == nil {
+				return in.errorf("a comma is not followed by an extent: %s", rbdForm)
 			}
 		}
 		switch {

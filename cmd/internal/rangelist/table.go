@@ -164,6 +164,8 @@ func (t *table) misfit(cells [][]byte) error {
 	switch {
 	case len(cells) == 3 && isBlockStatus(cells[2]):
 		return t.in.errorf("%s is from a ddrescue map, but no status line came before it: give the whole map", line)
+	case bytes.HasPrefix(cells[0], []byte("//")):
+		return t.in.errorf("%s is not a range: a comment starts with #", line)
 	case t.columns.exists >= 0:
 		return t.in.errorf("%s is not an offset, a length and a type, as the lines before it are", line)
 	}

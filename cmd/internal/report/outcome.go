@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"syscall"
 	"time"
 
 	"go.uber.org/zap"
@@ -79,10 +80,9 @@ type lastLine struct {
 func (r *Reporter) Finish(o Outcome) {
 	r.queue <- func() {
 		r.unfollow()
-		if o.Err == nil {
+		if r.outcome(o); o.Err == nil && !r.lost {
 			r.percentage(100)
 		}
-		r.outcome(o)
 	}
 }
 
@@ -107,14 +107,26 @@ func (r *Reporter) outcome(o Outcome) {
 	} else if o.Summary != "" {
 		r.say(zap.InfoLevel, o.Summary)
 	}
-	if o.Hash != "" && !r.config.JSON {
-		_, _ = fmt.Fprintln(r.config.Stdout, o.Hash) // a reader who has left does not want it
+	var err error
+	switch {
+	case o.Measure != nil:
+		err = emit(r, measureLine{line, *o.Measure})
+	case o.Hash != "" && !r.config.JSON:
+		_, err = fmt.Fprintln(r.config.Stdout, o.Hash)
+	default:
+		err = emit(r, line)
 	}
-	if o.Measure != nil {
-		emit(r, measureLine{line, *o.Measure})
-	} else {
-		emit(r, line)
+	// A reader who has left does not want the result.
+	if r.lost = err != nil && !errors.Is(err, syscall.EPIPE) && (o.Hash != "" || o.Measure != nil); r.lost {
+		r.failure(lostResult(o.Hash, err))
 	}
+}
+
+func lostResult(hash string, cause error) error {
+	if hash == "" {
+		return fmt.Errorf("cannot print the result: %w", cause)
+	}
+	return fmt.Errorf("the copy is complete and its blkhash is %s, which cannot be printed: %w", hash, cause)
 }
 
 // failure prints an error with its advice, and returns the command that goes on.

@@ -57,7 +57,7 @@ func (r *Reporter) Follow(look func() status.Status) {
 			p.nextLine = now
 		}
 		s := look()
-		emit(r, statusLine{"start", now, s})
+		_ = emit(r, statusLine{"start", now, s})
 		if s.Checking() { // this may be the check of the destination that came before the work
 			r.percentage(0)
 		} else {
@@ -102,7 +102,7 @@ func (r *Reporter) tick(now time.Time) {
 	}
 	if !now.Before(p.nextJSON) {
 		p.nextJSON = now.Add(time.Second - tickInterval/2)
-		emit(r, statusLine{"progress", now, s})
+		_ = emit(r, statusLine{"progress", now, s})
 		r.say(zap.DebugLevel, fmt.Sprintf("window %s, %s, last flush %.1f ms, limited by %q", units.Bytes(s.Live.WindowBytes),
 			units.Count(s.Live.Flushes, "checkpoint"), 1000*s.Live.FlushSeconds, s.Live.Bottleneck))
 	}

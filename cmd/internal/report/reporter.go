@@ -51,6 +51,7 @@ type Reporter struct {
 	log      *zap.Logger
 	detached bool
 	progress progress
+	lost     bool
 }
 
 // New starts a reporter.
@@ -79,6 +80,9 @@ func (r *Reporter) Close() {
 	close(r.queue)
 	r.done.Wait()
 }
+
+// LostResult reports, after Close, that a command has succeeded and could not print what it was run for.
+func (r *Reporter) LostResult() bool { return r.lost }
 
 // offer drops task if the queue is full. The journal has the history anyway.
 func (r *Reporter) offer(task func()) {
@@ -121,12 +125,13 @@ func (r *Reporter) say(level zapcore.Level, message string, fields ...zap.Field)
 	r.log.Log(level, message, fields...)
 }
 
-// emit prints a JSON line, if they were asked for.
-func emit[Line any](r *Reporter, line Line) {
-	if r.config.JSON {
-		r.eraseBar()
-		_ = status.NewEncoder(r.config.Stdout).Encode(line) // the exit code tells what a lost line would have
+// emit prints a JSON line, if they were asked for. Its error matters only for a result that the exit code does not tell.
+func emit[Line any](r *Reporter, line Line) error {
+	if !r.config.JSON {
+		return nil
 	}
+	r.eraseBar()
+	return status.NewEncoder(r.config.Stdout).Encode(line)
 }
 
 // SetLogFormat changes Config.LogFormat.
@@ -166,7 +171,7 @@ func (r *Reporter) Note(note journal.Note) {
 			fields = append(fields, zap.String("side", note.Side))
 		}
 		r.say(level, message, fields...)
-		emit(r, status.EventOf(note))
+		_ = emit(r, status.EventOf(note))
 	})
 }
 

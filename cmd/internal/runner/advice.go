@@ -38,7 +38,8 @@ func (h *holder) explain(state *journal.State, err error) error {
 	case errors.Is(err, recovery.ErrOutdated):
 		return &exit.Advice{Err: err, Next: status.Command(h.folder.Dir(), state, recovery.Request{Verb: recovery.Sync})}
 	case differs && h.verification != nil && h.job.Disks[transport.Destination].Name != state.Job.Disks[transport.Destination].Name:
-		return exit.Advise(err, "This may be another disk, so the job's destination is still "+state.Job.Disks[transport.Destination].Name+".")
+		return exit.Advise(err, "This may be another disk, so the job's destination is still "+state.Job.Disks[transport.Destination].Name+".",
+			"To check that one: "+text.Command("verify", "--journal", h.folder.Dir()))
 	case differs && state.Course.Stage == journal.Stale:
 		advice.Lines = []string{"Stop whatever writes to the source, or copy from a snapshot."}
 		if h.work.Verb != recovery.Verify {
@@ -48,11 +49,23 @@ func (h *holder) explain(state *journal.State, err error) error {
 		return exit.Advise(err, "Bring the job's own disk back. If it has moved, add --source or --destination, with its new address, to: "+h.moveCommand(),
 			"If the destination is the right disk, this lists what has changed on it: "+text.Command("verify", "--journal", h.folder.Dir()))
 	}
-	advice.Next = h.nextCommand(state)
+	if advice.Next = h.nextCommand(state); advice.Next != "" && h.verification != nil && exit.Code(err) == exit.Differs {
+		advice.Lines = append(advice.Lines, h.cautions(state)...)
+	}
 	if obstruction := status.Obstruction(state); obstruction != "" && !stopped {
 		advice.Lines = append(advice.Lines, obstruction)
 	}
 	return advice
+}
+
+// cautions go before the command that mends what a verification has found. Only the user knows which disk is the right one.
+func (h *holder) cautions(state *journal.State) []string {
+	lines := []string{"The command below writes the source's data there. Do not run it if the destination has since been put to use, and holds newer data."}
+	if given := h.given[transport.Source]; given.Words != nil && !sameWords(state.Job.Disks[transport.Source].Words, given.Words) {
+		lines = append(lines, fmt.Sprintf("It takes %s for the job's source, in place of %s, so make sure that this is the same disk.",
+			given.Name, state.Job.Disks[transport.Source].Name))
+	}
+	return lines
 }
 
 // moveCommand starts the command that follows a disk to a new address, which run and serve cannot do.

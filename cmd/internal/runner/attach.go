@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"nbdcpy/cmd/internal/exit"
+	"nbdcpy/cmd/internal/joblist"
 	"nbdcpy/cmd/internal/options"
 	"nbdcpy/cmd/internal/query"
 	"nbdcpy/cmd/internal/report"
@@ -22,7 +23,7 @@ import (
 // Continue works on a job that exists.
 func (r *Runner) Continue(moves options.Moves, work Work) report.Outcome {
 	h := r.newHolder(work)
-	choice, err := query.Find(r.List, r.Flags.Journal.Journal, ruleFor(work.Verb, moves))
+	choice, err := query.Find(r.List, r.Flags.Journal.Journal, ruleFor(&work, moves))
 	if err == nil {
 		h.announce(choice)
 		err = h.acquire(choice.Dir, false)
@@ -40,11 +41,12 @@ func (r *Runner) Continue(moves options.Moves, work Work) report.Outcome {
 	return h.finish(err)
 }
 
-func ruleFor(verb recovery.Verb, moves options.Moves) query.Rule {
+// ruleFor is stricter with whatever would spoil a job that it was not meant for.
+func ruleFor(work *Work, moves options.Moves) query.Rule {
 	switch {
-	case verb == recovery.Resume:
+	case work.Verb == recovery.Resume:
 		return query.Unfinished
-	case moves.Source.Given || moves.Destination.Given:
+	case moves.Source.Given || moves.Destination.Given || len(work.lists) > 0:
 		return query.Undoubted
 	}
 	return query.Newest
@@ -57,6 +59,9 @@ func (h *holder) announce(choice query.Choice) {
 }
 
 func (h *holder) acquire(dir string, create bool) (err error) {
+	if _, absent := os.Lstat(dir); h.work.DryRun && create && errors.Is(absent, fs.ErrNotExist) && joblist.CanWrite(dir) {
+		return h.imagine(dir)
+	}
 	if h.folder, err = journal.Acquire(dir, create); errors.Is(err, journal.ErrBusy) {
 		return exit.Advise(err, "Wait for it, or end it with stop. To look at it: "+text.Command("status", "--journal", dir))
 	} else if err != nil {

@@ -41,14 +41,13 @@ func (h *holder) checkNew(spec *recovery.Spec, resume bool) error {
 // checkWork refuses flags that the job's nature leaves no meaning.
 func (h *holder) checkWork() error {
 	destination := h.ends[transport.Destination]
-	serves := h.decision.Serves() || h.decision.Measures() && h.decision.Intent.Kind == journal.Served
+	serves := h.decision.Serves() || h.rehearsesServing()
+	if fate := h.needsAnyOffset(serves); fate != "" && (h.piped() || destination.IsNull()) {
+		return exit.Refuse("a pipe or null: cannot be %s: both disks must be readable at any offset", fate)
+	}
 	switch {
-	case h.found == nil && h.decision.Intent.Adopts && (h.piped() || destination.IsNull()):
-		return exit.Refuse("a pipe or null: cannot be synced, since both disks must be readable at any offset: use run")
 	case h.found == nil && h.decision.Intent.Adopts && h.Flags.DestinationIsZero:
 		return exit.Refuse("sync SRC DST looks at what the destination holds: leave out --destination-is-zero, or use run")
-	case serves && (h.piped() || destination.IsNull()):
-		return exit.Refuse("a pipe or null: cannot be served: both disks must be readable at any offset")
 	case serves && h.Memory.Given("verify"):
 		return exit.Refuse("a job that is served cannot end with --verify: stop it, then run verify")
 	case h.decision.Intent.ThenVerify && (destination.IsStream() || destination.IsNull()):
@@ -64,6 +63,21 @@ func (h *holder) checkWork() error {
 	}
 	h.checkNeedless()
 	return nil
+}
+
+// needsAnyOffset says what is to be done with the disks, if that cannot be done with a pipe.
+// The session would find out too, but only once a named pipe has someone at its other end.
+func (h *holder) needsAnyOffset(serves bool) string {
+	switch {
+	case serves:
+		return "served"
+	case h.found != nil:
+	case h.decision.Intent.Adopts:
+		return "synced"
+	case !h.decision.Writes:
+		return "compared"
+	}
+	return ""
 }
 
 // refuseOverlap refuses a job that would write over what it has yet to read.

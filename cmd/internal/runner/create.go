@@ -127,8 +127,12 @@ func (h *holder) acquireFor(spec *recovery.Spec, flags *options.NewJob) (err err
 		}
 		return err
 	}
+	// Such writes are given up only by one who names their job.
+	guarded := flags.Restart && query.HoldsWrites(h.List, twin.Dir)
 	switch err = h.acquire(twin.Dir, true); {
 	case err != nil || !h.folder.HasJob():
+	case guarded:
+		err = errClientsWrote(twin.Dir)
 	case flags.Resume || flags.Restart:
 		h.announce(twin)
 	default:

@@ -76,7 +76,8 @@ func (h *holder) release(state *journal.State, err error) error {
 	if h.verification != nil && err == nil && state.Job.Disks[transport.Destination].Name == h.job.Disks[transport.Destination].Name {
 		h.List.Reinstate(h.folder.Dir()) // whoever wrote there, it holds this job's copy
 	}
-	removing := state != nil && h.List.Keeps(h.folder.Dir()) && (state.Job.Piped || err == nil && !state.HasClientWrites())
+	// Only the journal knows where clients have written, and what could not be read.
+	removing := state != nil && h.List.Keeps(h.folder.Dir()) && (state.Job.Piped || err == nil && !state.HasClientWrites() && state.Bad.Len() == 0)
 	h.relist(state, removing)
 	letGo := h.folder.Close
 	if removing || h.List.Keeps(h.folder.Dir()) && !h.folder.HasJob() {

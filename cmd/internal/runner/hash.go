@@ -44,9 +44,8 @@ func (h *holder) checkHash() error {
 	}
 	path := h.work.Hashing.File()
 	target, errTarget := os.Stat(cmp.Or(path, "/dev/stdout"))
-	isDisk := func(e transport.Endpoint) bool {
-		disk, err := os.Stat(e.Path())
-		return path != "" && path == e.Path() || err == nil && errTarget == nil && os.SameFile(disk, target)
+	isDisk := func(disk journal.Disk) bool {
+		return slices.Contains(disk.Words, path) || errTarget == nil && namesFile(disk.Words, h.job.Dir, target)
 	}
 	stdout, errStdout := os.Stdout.Stat()
 	toStdout := path == "" || errTarget == nil && errStdout == nil && os.SameFile(target, stdout)
@@ -57,8 +56,8 @@ func (h *holder) checkHash() error {
 		return nil
 	case h.distrust != nil && !h.Memory.Typed("blkhash-file"):
 		return exit.Advise(exit.Refuse("not taking --blkhash-file from this journal: %w", h.distrust), "Give that flag anew.")
-	case slices.ContainsFunc(h.ends[:], isDisk):
-		return exit.Refuse("--blkhash-file names one of the disks, which the hash would replace")
+	case slices.ContainsFunc(h.job.Disks[:], isDisk):
+		return exit.Refuse("--blkhash-file names one of the disks or a file in its command, which the hash would replace")
 	case errTarget == nil && target.IsDir():
 		return exit.Refuse("--blkhash-file %s is a folder", path)
 	case errTarget != nil:

@@ -17,7 +17,6 @@ import (
 	"nbdcpy/cmd/internal/heap"
 	"nbdcpy/cmd/internal/joblist"
 	"nbdcpy/cmd/internal/metrics"
-	"nbdcpy/cmd/internal/socket"
 	"nbdcpy/cmd/internal/status"
 	"nbdcpy/cmd/internal/units"
 	"nbdcpy/journal"
@@ -56,6 +55,7 @@ type holder struct {
 	history      atomic.Pointer[[]journal.Note]
 	verification *recovery.Report
 	dataBytes    int64 // that a dry run has found
+	listsFitted  bool
 
 	stopping   context.Context
 	stop       context.CancelFunc
@@ -103,6 +103,10 @@ func (h *holder) run(work func() (recovery.Report, error)) (err error) {
 			return err
 		}
 		defer h.export.Close()
+	} else if h.rehearsesServing() {
+		if err := h.tryAddress(); err != nil {
+			return err
+		}
 	}
 	if address := h.Flags.Metrics; address != "" {
 		server, err := metrics.Serve(address, h.status)
@@ -114,6 +118,11 @@ func (h *holder) run(work func() (recovery.Report, error)) (err error) {
 	}
 	defer context.AfterFunc(h.stopping, h.halt)()
 	report, err := work()
+	if err == nil && h.found == nil {
+		if err := h.fitListsLate(); err != nil {
+			return err
+		}
+	}
 	if h.dataBytes = report.DataBytes; report.Finished {
 		h.verification = &report
 	}
@@ -134,17 +143,8 @@ func (h *holder) bind() (err error) {
 	if address == (nbd.URI{}) {
 		address.Socket = filepath.Join(h.folder.Dir(), journal.ExportSocket)
 	}
-	h.export, err = export.Bind(export.Config{
-		Address: address, ReadOnly: flags.ReadOnly, Insecure: flags.Insecure,
-		Trouble: func(err error) { h.Out.Warn("the export lost a client: %v", err) },
-	})
-	if err != nil {
-		return exit.Refuse("cannot listen on %s: %w", address, err)
-	}
-	if len(address.Socket) > socket.MaxPath {
-		h.Out.Warn("the export's path is too long for a socket address: clients must use a relative path, or give --listen a shorter one")
-	}
-	return nil
+	h.export, err = export.Bind(export.Config{Address: address, ReadOnly: flags.ReadOnly, Insecure: flags.Insecure, Warn: h.Out.Warn})
+	return err
 }
 
 // listen opens the control socket. The session must be able to say how far the job is.

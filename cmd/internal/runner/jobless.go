@@ -3,8 +3,10 @@ package runner
 import (
 	"errors"
 	"fmt"
+	"path/filepath"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
 	"golang.org/x/sys/unix"
 
 	"nbdcpy/cmd/internal/exit"
@@ -13,6 +15,7 @@ import (
 	"nbdcpy/cmd/internal/status"
 	"nbdcpy/cmd/internal/units"
 	"nbdcpy/journal"
+	"nbdcpy/nbd"
 	"nbdcpy/recovery"
 	"nbdcpy/scheduler"
 	"nbdcpy/transport"
@@ -33,8 +36,6 @@ func (h *holder) compare(flags *options.NewJob) (err error) {
 		return exit.Refuse("--repair is for a job: sync SRC DST writes what differs")
 	case h.Memory.Typed("journal"):
 		return exit.Refuse("verify SRC DST has no job: leave out --journal, or leave out SRC and DST")
-	case h.piped() || h.ends[transport.Destination].IsNull():
-		return exit.Refuse("a pipe or null: cannot be compared: both disks must be readable at any offset")
 	}
 	spec := specOf(flags, h.ends)
 	if h.folder, err = journal.InMemory(); err != nil {
@@ -55,6 +56,31 @@ func (h *holder) rehearse() (err error) {
 	return err
 }
 
+// imagine gives a dry run a folder that is not there, and makes neither it nor its parents.
+func (h *holder) imagine(dir string) (err error) {
+	h.jobless = true
+	h.folder, err = journal.OnFS(vfs.NewMem(), dir)
+	return err
+}
+
+// rehearsesServing reports whether a dry run stands for a command that would serve.
+func (h *holder) rehearsesServing() bool {
+	return h.decision.Measures() && h.decision.Intent.Kind == journal.Served && h.work.Export != nil
+}
+
+// tryAddress checks the address of such a dry run, unless that is in the journal's folder, which may not exist.
+func (h *holder) tryAddress() error {
+	if address := h.work.Export.Listen.URI; address == (nbd.URI{}) || filepath.Dir(address.Socket) == h.folder.Dir() {
+		return nil
+	}
+	err := h.bind()
+	if err == nil {
+		h.export.Close()
+		h.export = nil
+	}
+	return err
+}
+
 // sparesImage reports whether a dry run opens its destination for reading only, because
 // QEMU rewrites parts of an image that it opens for writing. One that cannot be written is left to be refused.
 func (h *holder) sparesImage() bool {
@@ -65,11 +91,7 @@ func (h *holder) sparesImage() bool {
 // finishJobless is finish for such a command.
 func (h *holder) finishJobless(err error) report.Outcome {
 	if h.real != nil {
-		letGo := h.real.Close
-		if h.List.Keeps(h.real.Dir()) && !h.real.HasJob() {
-			letGo = h.real.Remove
-		}
-		defer func() { _ = letGo() }() // nothing was written to it
+		defer func() { _ = h.real.Close() }() // nothing was written to it
 	}
 	if h.store != nil {
 		err = errors.Join(err, h.store.Close())
@@ -94,6 +116,16 @@ func (h *holder) finishJobless(err error) report.Outcome {
 		outcome.Measure.DataBytes = &h.dataBytes
 		outcome.Summary += ", with " + units.Bytes(h.dataBytes) + " of data to read"
 	}
+	// Only a new job that goes by no list of changes is sure to hash the data as it passes.
+	if h.wouldHash() && (h.found != nil || h.work.changed != nil || h.work.Bitmap != "") {
+		outcome.Summary += ", and perhaps all the rest for the blkhash"
+	}
 	outcome.Summary += "; nothing was written"
 	return outcome
+}
+
+// wouldHash reports whether a dry run stands for a command that has a blkhash to make.
+func (h *holder) wouldHash() bool {
+	intent := &h.decision.Intent
+	return intent.Hash.Owed() || intent.Hash.Algorithm != "" && intent.Sync.Asked
 }

@@ -86,7 +86,7 @@ func (h *holder) relist(state *journal.State, removing bool) {
 	default:
 		entry := h.entry(state.Job)
 		if entry.Finished = state.Job.Piped || state.Finished() && !state.Course.Check.Asked && !state.Course.ThenVerify; removing {
-			entry.Epitaph = &joblist.Epitaph{Summary: state.Summary, History: state.History}
+			entry.Epitaph = &joblist.Epitaph{Summary: state.Summary, History: state.History, Completed: state.Course.Completed, Blkhash: state.Course.Hash.Sum}
 		}
 		if err = h.List.Put(entry); err == nil && entry.Served {
 			err = h.List.Sync(dir)

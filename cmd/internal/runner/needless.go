@@ -29,6 +29,30 @@ func (h *holder) checkNeedless() {
 			h.Out.Warn("--source is neither read nor remembered, because all is copied: give it to sync, or to verify --compare")
 		}
 	}
+	if typed("blkhash-file") && d.Intent.Hash.Algorithm == "" {
+		h.Out.Warn("--blkhash-file has no effect with --blkhash=false")
+	}
+	if h.found == nil && !d.Writes {
+		for _, flag := range []string{"allocated", "destination-is-zero", "offload", "sparse", "checkpoint", "journal-sync"} {
+			if typed(flag) {
+				h.Out.Warn("--%s has no effect: verify SRC DST writes nothing", flag)
+			}
+		}
+	} else {
+		h.checkNeedlessForWriting()
+	}
+	if flags.Synchronous && (typed("connections") && flags.Connections > 1 || typed("requests") && flags.Requests > 1) {
+		h.Out.Warn("--connections and --requests have no effect with --synchronous")
+	}
+	if d.Uses == [2]bool{true, true} {
+		for _, warning := range h.Memory.NeedlessForHosts(h.ends[:]...) {
+			h.Out.Warn("%s", warning)
+		}
+	}
+}
+
+func (h *holder) checkNeedlessForWriting() {
+	flags, d, typed := h.Flags, &h.decision, h.Memory.Typed
 	if flags.Offload == "always" && (h.found == nil || typed("offload") || typed("allocated")) {
 		switch {
 		case flags.Allocated:
@@ -41,14 +65,6 @@ func (h *holder) checkNeedless() {
 	}
 	if typed("destination-is-zero") && flags.DestinationIsZero && (flags.Allocated || h.laterPass()) {
 		h.Out.Warn("--destination-is-zero has no effect after the first pass, or with --allocated")
-	}
-	if flags.Synchronous && (typed("connections") && flags.Connections > 1 || typed("requests") && flags.Requests > 1) {
-		h.Out.Warn("--connections and --requests have no effect with --synchronous")
-	}
-	if d.Uses == [2]bool{true, true} {
-		for _, warning := range h.Memory.NeedlessForHosts(h.ends[:]...) {
-			h.Out.Warn("%s", warning)
-		}
 	}
 }
 

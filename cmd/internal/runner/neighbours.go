@@ -12,6 +12,7 @@ import (
 	"nbdcpy/cmd/internal/text"
 	"nbdcpy/journal"
 	"nbdcpy/nbd"
+	"nbdcpy/recovery"
 	"nbdcpy/transport"
 )
 
@@ -30,11 +31,15 @@ func (h *holder) neighbours(job *journal.Job) (others []joblist.Entry) {
 func (h *holder) spareClients(others []joblist.Entry) error {
 	for _, other := range others {
 		if other.Served && query.HoldsWrites(h.List, other.Dir) {
-			return exit.Advise(exit.Refuse("the destination holds what clients wrote while the job in %q served it", other.Dir),
-				"To serve it again: "+text.Command("resume", "--journal", other.Dir), giveUp(other.Dir))
+			return errClientsWrote(other.Dir)
 		}
 	}
 	return nil
+}
+
+func errClientsWrote(dir string) error {
+	return exit.Advise(exit.Refuse("the destination holds what clients wrote while the job in %q served it", dir),
+		"To serve it again: "+text.Command("resume", "--journal", dir), giveUp(dir))
 }
 
 func giveUp(dir string) string {
@@ -62,6 +67,11 @@ func destinationSize(job *journal.Job) int64 { return job.Disks[transport.Destin
 func (h *holder) approve(job *journal.Job) error {
 	if err := h.refuseOverlap(job, job.Length); err != nil {
 		return err
+	}
+	if !job.Unbounded {
+		if err := h.fitLists(job, recovery.ErrRefused); err != nil {
+			return err
+		}
 	}
 	others := h.neighbours(job)
 	if err := h.spareClients(others); err != nil {

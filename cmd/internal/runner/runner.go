@@ -41,5 +41,5 @@ type Work struct {
 	// ReadLists turns the files, if any, into the ranges.
 	ChangedFile, UsedFile string
 	changed, used         *recovery.Ranges
-	doubts                []string
+	lists                 []flagList
 }

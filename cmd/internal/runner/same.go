@@ -125,11 +125,16 @@ func writesTo(job *journal.Job, words []string) bool {
 	if err != nil || disk.Mode()&(os.ModeCharDevice|os.ModeNamedPipe) != 0 {
 		return false
 	}
-	for path := range arguments(job.Disks[1].Words) {
+	return namesFile(job.Disks[1].Words, job.Dir, disk)
+}
+
+// namesFile reports whether a disk is a file, or a command that names it and runs in dir.
+func namesFile(words []string, dir string, file os.FileInfo) bool {
+	for path := range arguments(words) {
 		if !filepath.IsAbs(path) {
-			path = filepath.Join(job.Dir, path)
+			path = filepath.Join(dir, path)
 		}
-		if named, err := os.Stat(path); err == nil && os.SameFile(disk, named) {
+		if named, err := os.Stat(path); err == nil && os.SameFile(file, named) {
 			return true
 		}
 	}

@@ -80,7 +80,7 @@ func MoveFlag(side transport.Side, words []string) []string {
 		return []string{"--" + side.String() + "-host", value[at+len(" ] on "):], "--" + side.String(), value[:at+len(" ]")]}
 	}
 	if words[0] == "[" {
-		value = "[ " + text.Quote(words[1:len(words)-1]...) + " ]"
+		value = "[ " + text.Join(words[1:len(words)-1]...) + " ]"
 	}
 	return []string{"--" + side.String(), value}
 }

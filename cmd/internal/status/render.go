@@ -87,6 +87,7 @@ func (s *Status) Render(screen text.Screen, now time.Time) string {
 	p.side("Source", s.Source, now)
 	p.side("Destination", s.Destination, now)
 	p.row("Moved", s.Moved())
+	p.row("Blkhash", s.Blkhash)
 	p.troubles(s)
 	p.row("Journal", s.Journal)
 	if s.Next != "" {

@@ -12,17 +12,22 @@ import (
 
 var plainWord = regexp.MustCompile(`^[\w@%+:,./-][\w@%+=:,./-]*$`)
 
-// Quote returns one line that a shell takes for exactly these words.
-func Quote(words ...string) string {
+// Quote returns one line that a shell takes for exactly these words, and that is safe to print.
+func Quote(words ...string) string { return join(words, true) }
+
+// Join returns the line that Split takes for exactly these words. It leaves control characters as they are.
+func Join(words ...string) string { return join(words, false) }
+
+func join(words []string, printable bool) string {
 	quoted := make([]string, len(words))
 	for i, word := range words {
 		switch {
 		case plainWord.MatchString(word):
 			quoted[i] = word
-		case Escape(word) == word:
-			quoted[i] = "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
-		default:
+		case printable && Escape(word) != word:
 			quoted[i] = dollarQuote(word)
+		default:
+			quoted[i] = "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
 		}
 	}
 	return strings.Join(quoted, " ")

@@ -29,8 +29,9 @@ func TestAShellReadsQuotedWordsBack(t *testing.T) {
 }
 
 func TestSplitHonoursQuotesAndExpandsNothing(t *testing.T) {
-	if got, err := Split(Quote(awkward...)); err != nil || !slices.Equal(got, awkward) {
-		t.Errorf("got %q, %v; want %q", got, err, awkward)
+	words := append(slices.Clone(awkward), "tab\t's", "caf\xe9")
+	if got, err := Split(Join(words...)); err != nil || !slices.Equal(got, words) {
+		t.Errorf("got %q, %v; want %q", got, err, words)
 	}
 	want := []string{"[", "a b", `c"\d`, "$x", "e f", "]"}
 	if got, err := Split(`[  "a b" "c\"\d" $x e\ f ]`); err != nil || !slices.Equal(got, want) {
