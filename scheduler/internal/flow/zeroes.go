@@ -8,7 +8,9 @@ type zeroes struct {
 	zeroBlocks int64
 	// larger is the latency that made the last size be halved, and fixedCost one that halving did not cut.
 	larger, fixedCost time.Duration
-	zeroedAt          time.Time
+	// usual is the latency of the last reply that was not slow, at this size or at the one just halved.
+	usual    time.Duration
+	zeroedAt time.Time
 }
 
 const (
@@ -34,14 +36,18 @@ func (f *Flow) Zeroed(blocks int64, latency time.Duration) {
 	if f.zeroedAt = f.turn.Now; blocks != f.zeroBlocks {
 		return
 	}
-	larger, allowed := f.larger, 3*f.link.Info.RoundTrip+f.fixedCost*3/2
-	f.larger = 0
+	larger, usual, allowed := f.larger, f.usual, 3*f.link.Info.RoundTrip+f.fixedCost*3/2
+	f.larger, f.usual = 0, 0
 	switch {
 	case larger > 0 && own > larger*3/4:
 		f.fixedCost, f.zeroBlocks = own, MaxZeroBlocks
 	case own > allowed+slowZero:
-		f.larger, f.zeroBlocks = own, max(blocks/2, 1)
-	case latency < allowed+quickZero:
+		if f.larger, f.zeroBlocks = own, max(blocks/2, 1); larger == 0 {
+			f.usual = usual
+		}
+	case latency < allowed+quickZero, larger > 0 && usual > 0 && latency > usual*3/4: // or the slow reply was only a stall
 		f.zeroBlocks = min(2*blocks, MaxZeroBlocks)
+	default:
+		f.usual = latency
 	}
 }

@@ -32,3 +32,20 @@ func TestZeroRequestsShrinkOnlyWhileSmallerOnesProveFaster(t *testing.T) {
 		}
 	}
 }
+
+func TestStallsDoNotShrinkZeroRequestsForGood(t *testing.T) {
+	f := New(&turn.Turn{Now: time.Unix(1, 0)}, &link.Link{}, Settings{})
+	f.BlockSize = 1 << 20
+	for i := range 50 {
+		took := 600 * time.Millisecond
+		if i%5 == 2 {
+			took += 3 * time.Second
+		}
+		_, blocks := f.Zeroes()
+		f.turn.Now = f.turn.Now.Add(took)
+		f.Zeroed(blocks, took)
+	}
+	if _, blocks := f.Zeroes(); blocks < firstZeroBlocks {
+		t.Errorf("%d blocks", blocks)
+	}
+}
