@@ -91,6 +91,10 @@ func (s *Session) copyPass() error {
 		if offset := s.job.Disks[src].Offset; offset > 0 && s.job.Length == 0 {
 			return refuse("the source has nothing from offset %d on", offset)
 		}
+		if used, end := s.store.State().Course.Lists.Used, s.job.Disks[src].Offset+s.job.Length; used.End > end {
+			return differs("the source ended after %d bytes, but entry or line %d of the --used list reaches to byte %d: "+
+				"the source was cut short, or the list is of another disk, so do not use the copy", end, used.Line, used.End)
+		}
 		if err := s.resize(s.job.Disks[dst].Offset + s.job.Length); err != nil {
 			return err
 		}

@@ -54,6 +54,8 @@ func TestAListIsHeldAgainstAPipeOnceThatHasEnded(t *testing.T) {
 		return b.Shell(`cat "$1" | nbdcpy --used "$2" - "$3"`, src, list, dst)
 	}
 	piped(b.File(".txt", "0 1M\n3M 1\n")).Expect(testbed.Differs).Says("ended after 3145728 bytes.* line 2")
+	b.Shell(`cat "$1" | nbdcpy run --journal "$2" --used "$3" - "$4"`, src, b.Journal, b.File(".txt", "3M 1\n"), dst).Expect(testbed.Differs)
+	b.Run(testbed.Refused, "resume").Says("pipe")
 	piped(b.File(".map", partitionMap)).Expect(testbed.Differs).Says("leaves out")
 	piped(b.File(".txt", "0 3M\n")).Expect(testbed.OK)
 	b.Same(src, dst)

@@ -58,10 +58,5 @@ func (h *holder) fitListsLate() error {
 	case !job.Piped:
 		return h.fitLists(job, recovery.ErrRefused)
 	}
-	if used, end := h.work.used, job.Disks[transport.Source].Offset+job.Length; used != nil && used.End > end {
-		return exit.Advise(scheduler.Classify(scheduler.ErrDiffers,
-			fmt.Errorf("the source ended after %d bytes, but entry or line %d of the --used list reaches to byte %d", end, used.Line, used.End)),
-			"The source was cut short, or the list is of another disk. Do not use the copy.")
-	}
 	return h.fitLists(job, scheduler.ErrDiffers)
 }
