@@ -1,5 +1,5 @@
-// Package osfile holds what several kinds of endpoint must know about descriptors
-// and paths, and about the filesystems behind them.
+// Package osfile holds what several kinds of endpoint must know about descriptors,
+// paths, the filesystems behind them, and child processes.
 package osfile
 
 import (

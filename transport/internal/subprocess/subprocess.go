@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"runtime"
 	"sync"
 	"syscall"
 	"time"
@@ -120,42 +119,17 @@ func (p *subprocess) launch(program string, c *Command) error {
 	} else if p.gateway != nil {
 		p.cmd.ExtraFiles = append(p.cmd.ExtraFiles, p.gateway.socket)
 	}
-	started := make(chan error)
-	go p.parent(started)
-	if err = <-started; err != nil {
+	if err = osfile.StartChild(p.cmd, p.exited, p.awaitDeath); err != nil {
 		_ = p.socket.Close()
 		_ = output.Close()
 	}
 	return err
 }
 
-// parent starts the child and stays on its thread for as long as the child
-// lives, because Pdeathsig fires when that thread ends, not the process.
-func (p *subprocess) parent(started chan<- error) {
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	defer close(p.exited)
-	err := p.cmd.Start()
-	started <- err
-	if err != nil {
-		return
-	}
+// awaitDeath does not reap the child.
+func (p *subprocess) awaitDeath() {
 	var info unix.Siginfo
 	for errors.Is(unix.Waitid(unix.P_PID, p.cmd.Process.Pid, &info, unix.WEXITED|unix.WNOWAIT, nil), unix.EINTR) {
-	}
-}
-
-func closedWithin(c <-chan struct{}, limit time.Duration) bool {
-	select {
-	case <-c:
-		return true
-	case <-time.After(limit):
-	}
-	select { // a stall may have made both ready
-	case <-c:
-		return true
-	default:
-		return false
 	}
 }
 
@@ -165,9 +139,9 @@ func (p *subprocess) stop(grace time.Duration) error {
 	group := -p.cmd.Process.Pid
 	_ = unix.Kill(group, unix.SIGTERM)
 	_ = unix.Kill(group, unix.SIGCONT)
-	obeyed := closedWithin(p.exited, grace)
+	obeyed := osfile.ClosedWithin(p.exited, grace)
 	if obeyed {
-		closedWithin(p.silent, lastWordsGrace)
+		osfile.ClosedWithin(p.silent, lastWordsGrace)
 	}
 	_ = unix.Kill(group, unix.SIGKILL)
 	_ = p.cmd.Process.Kill() // in case it has left its group
@@ -208,7 +182,7 @@ func (p *subprocess) status() (status syscall.WaitStatus) {
 // Abort stops a server whose handshake failed, and explains cause.
 func (p *subprocess) Abort(ctx context.Context, cause error) error {
 	quit := ctx.Err() == nil && !export.IsFinal(cause) && !errors.Is(cause, os.ErrDeadlineExceeded) &&
-		closedWithin(p.exited, lastWordsGrace)
+		osfile.ClosedWithin(p.exited, lastWordsGrace)
 	ending := p.stop(dropGrace)
 	switch {
 	case !quit || p.status().Signaled():

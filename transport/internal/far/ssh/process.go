@@ -9,7 +9,6 @@ import (
 	"os/exec"
 	"os/signal"
 	"regexp"
-	"runtime"
 	"sync"
 	"syscall"
 	"time"
@@ -111,9 +110,7 @@ func (p *process) launch(attended bool) error {
 			_, _ = unix.FcntlInt(pipe.Fd(), unix.F_SETPIPE_SZ, pipeBytes) // as far as allowed
 		}
 		p.in, p.out, p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = in, out, stdin, stdout, stderr
-		started := make(chan error)
-		go p.parent(started)
-		err = <-started
+		err = osfile.StartChild(p.cmd, p.exited, func() { _ = p.cmd.Wait() }) // the status is read from ProcessState
 	}
 	if err != nil {
 		closeAll(in, out, said)
@@ -127,7 +124,7 @@ func (p *process) launch(attended bool) error {
 	p.stop = sync.OnceFunc(func() {
 		closeAll(in, out)
 		_ = p.cmd.Process.Signal(syscall.SIGTERM) // it may have exited
-		if !closedWithin(p.exited, lastWordsGrace) {
+		if !osfile.ClosedWithin(p.exited, lastWordsGrace) {
 			_ = p.cmd.Process.Kill()
 			<-p.exited
 		}
@@ -137,33 +134,12 @@ func (p *process) launch(attended bool) error {
 	return nil
 }
 
-// parent starts ssh and stays on its thread for as long as that lives, because
-// Pdeathsig fires when the thread ends, not the process.
-func (p *process) parent(started chan<- error) {
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	defer close(p.exited)
-	err := p.cmd.Start()
-	if started <- err; err == nil {
-		_ = p.cmd.Wait() // the status is read from ProcessState
-	}
-}
-
-func closedWithin(c <-chan struct{}, limit time.Duration) bool {
-	select {
-	case <-c:
-		return true
-	case <-time.After(limit):
-		return false
-	}
-}
-
 // lastWords ends the process. The status is -1 unless it has exited by itself.
 func (p *process) lastWords() (said string, status int) {
-	if status = -1; closedWithin(p.exited, lastWordsGrace) {
+	if status = -1; osfile.ClosedWithin(p.exited, lastWordsGrace) {
 		status = p.cmd.ProcessState.ExitCode()
 	}
 	p.stop()
-	closedWithin(p.said.ended, lastWordsGrace)
+	osfile.ClosedWithin(p.said.ended, lastWordsGrace)
 	return p.said.String(), status
 }

@@ -59,7 +59,7 @@ func (c *Client) Forward(ctx context.Context, target string, compress bool) (*Tu
 			p.said.take() // a banner explains nothing that follows
 			return &Tunnel{p, fd}, c.settle(m, nil)
 		}
-		if closedWithin(p.exited, pollInterval) || time.Now().After(deadline) {
+		if osfile.ClosedWithin(p.exited, pollInterval) || time.Now().After(deadline) {
 			return nil, c.settle(m, c.failure(p, errors.New("ssh has not opened the tunnel")))
 		}
 	}

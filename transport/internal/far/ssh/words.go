@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/osfile"
 )
 
 const (
@@ -70,7 +71,7 @@ func oneLine(text []byte) string { return strings.Join(printableLines(text), " |
 func (w *words) relay(show func(string)) (hush func()) {
 	done := make(chan struct{})
 	go func() {
-		for shown := 0; shown < maxRelayed && !closedWithin(done, relayInterval); {
+		for shown := 0; shown < maxRelayed && !osfile.ClosedWithin(done, relayInterval); {
 			w.mu.Lock()
 			end := max(bytes.LastIndexByte(w.text, '\n')+1, w.relayed)
 			lines := printableLines(w.text[w.relayed:end])
