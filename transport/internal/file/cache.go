@@ -131,3 +131,7 @@ func (c *pageCache) evict(fd int, spans ...span) {
 		_ = unix.Fadvise(fd, s.start, s.end-s.start, unix.FADV_DONTNEED)
 	}
 }
+
+// distrust drops the whole file after a failed flush. A page that could not be
+// stored stays cached as a clean one, and would pass for what the disk holds.
+func (c *pageCache) distrust(fd int) { _ = unix.Fadvise(fd, 0, 0, unix.FADV_DONTNEED) }

@@ -57,6 +57,7 @@ type task struct {
 	fd         int  // of the present read or write
 	fillsCache bool // it brings pages into the cache
 	source     int  // Clone's own descriptor of the source
+	synced     bool // the ring has done the flush, which leaves only the eviction
 	evict      []span
 	extents    driver.ExtentList
 	stamp      driver.Stamp
@@ -86,7 +87,7 @@ func (f *file) Push() bool {
 			break
 		}
 		t := f.tasks.Get(f.newTask)
-		t.op, t.moved, t.evict = f.waiting.Pop(), 0, nil
+		t.op, t.moved = f.waiting.Pop(), 0
 		t.extents.Reset(t.op.Length)
 		f.running++
 		f.alone = exclusive
@@ -125,7 +126,7 @@ func (t *task) begin() {
 	case op.Kind == driver.Zero && ring != nil && !f.device:
 		ring.SQE(&t.Call).PrepFallocate(f.fds.buffered, zeroMode(op.Flags), op.Offset, op.Length)
 	case op.Kind == driver.Flush && ring != nil && f.late == nil:
-		t.evict = f.cache.takeWritten()
+		t.evict, t.synced = f.cache.takeWritten(), true
 		ring.SQE(&t.Call).PrepFdatasync(f.fds.buffered)
 	default:
 		t.toWorker()
@@ -177,12 +178,16 @@ func (t *task) block() {
 	case driver.Zero:
 		t.Err = f.zero(op)
 	case driver.Flush:
-		if t.evict == nil { // otherwise the ring has done the flush itself
+		if !t.synced {
 			t.evict = f.cache.takeWritten()
 			t.Err = f.flush()
 		}
-		f.cache.evict(f.fds.buffered, t.evict...)
-		t.evict = nil
+		if t.Err == nil {
+			f.cache.evict(f.fds.buffered, t.evict...)
+		} else {
+			f.cache.distrust(f.fds.buffered)
+		}
+		t.evict, t.synced = nil, false
 	case driver.Allocation:
 		t.Err = f.allocation(op.Offset, &t.extents)
 	case driver.Clone:
@@ -211,7 +216,7 @@ func (t *task) returned() {
 	case t.file.gen.Cause() != nil:
 	case kind == driver.Read || kind == driver.Write:
 		t.transferred()
-	case t.Err == nil && t.evict != nil:
+	case t.synced && (t.evict != nil || t.Err != nil):
 		t.toWorker()
 	case errors.Is(t.Err, syscall.EINTR) && (kind == driver.Zero || kind == driver.Flush):
 		t.begin()
@@ -269,7 +274,7 @@ func (t *task) complete(err error) {
 	f.gen.Report(c)
 	f.running--
 	f.alone = false
-	t.op.Buf = nil
+	t.op.Buf, t.synced = nil, false
 	f.tasks.Put(t)
 }
 

@@ -49,3 +49,31 @@ func TestACommandThatStartsCannotSwallowTheErrorOfAWrite(t *testing.T) {
 	WantError(t, d.Try(FlushOp).Err, syscall.EIO, path)
 	d.Do(WriteOp(0, []byte("fits")), FlushOp)
 }
+
+// Linux marks a page clean when it has failed to store it, and goes on serving it.
+func TestAWriteThatAFlushHasLostIsNotReadBackFromTheCache(t *testing.T) {
+	EachEngine(t, func(t *testing.T, engine string) {
+		device := fullDevice(t)
+		d := DriveBoth(t, engine, device)
+		d.Connect(Destination)
+		old := Must(os.ReadFile(device))[MiB : 2*MiB] // so the write finds its pages cached
+		d.Do(WriteOp(MiB, Noise(1, MiB)))
+		if d.Try(FlushOp).Err == nil {
+			t.Fatal("the flush succeeds")
+		}
+		WantBytes(t, d.Read(Destination, MiB, MiB), old)
+	})
+}
+
+// fullDevice returns a thin device of 4 MiB that has no room for any write.
+func fullDevice(t *testing.T) string {
+	if os.Geteuid() != 0 && os.Getenv("CI") == "" {
+		t.Skip("loop devices and mounts need root")
+	}
+	dir := t.TempDir()
+	Check(syscall.Mount("full", dir, "tmpfs", 0, "nr_blocks=1"))
+	t.Cleanup(func() { Check(syscall.Unmount(dir, syscall.MNT_DETACH)) })
+	Check(os.WriteFile(dir+"/disk", []byte("takes the only block"), 0o600))
+	Check(os.Truncate(dir+"/disk", 4*MiB))
+	return LoopDevice(t, dir+"/disk")
+}
