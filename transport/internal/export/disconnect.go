@@ -2,14 +2,19 @@ package export
 
 import (
 	"errors"
+	"net"
 	"time"
 
 	"nbdcpy/nbd"
 	"nbdcpy/transport/internal/driver"
 )
 
-// disconnectTimeout bounds a soft disconnect, on the engine's clock.
-const disconnectTimeout = time.Second
+const (
+	// disconnectTimeout bounds a soft disconnect, on the engine's clock.
+	disconnectTimeout = time.Second
+	// goodbyeTimeout bounds a goodbye, which an idle socket takes at once.
+	goodbyeTimeout = time.Second
+)
 
 // softDisconnect is the way out that the protocol demands after ESHUTDOWN. Each
 // link finishes the requests that it has staged, sends DISC, and waits for the
@@ -55,4 +60,21 @@ func (x *export) pushDisconnect() (owed bool) {
 		x.gen.End(x.disconnect.cause)
 	}
 	return owed
+}
+
+// leave closes a session that has carried no request.
+func (s *session) leave() {
+	sayGoodbye(s.socket, s.conn, s.export.AppendRequest(nil, nbd.Request{Command: nbd.CmdDisconnect}))
+	_ = s.socket.Close()
+}
+
+// sayGoodbye ends an idle conn, which is s or TLS on top of it, in good order.
+func sayGoodbye(s *socket, conn net.Conn, goodbye []byte) {
+	if raw, err := s.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { _ = setAbortive(int(fd), false) })
+	}
+	_ = s.SetWriteDeadline(time.Now().Add(goodbyeTimeout))
+	if _, err := conn.Write(goodbye); err == nil {
+		_ = conn.Close()
+	}
 }

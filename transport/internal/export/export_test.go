@@ -122,7 +122,7 @@ func TestASurplusConnectionLeavesOnlyOnceItsWritesAreFlushed(t *testing.T) {
 
 func TestFurtherConnectionsAreOptionalButFallTogether(t *testing.T) {
 	BothEngines(t, func(t *testing.T, engine string) {
-		turnedAway, cut := make(chan struct{}), make(chan struct{}, 1)
+		turnedAway, cut := make(chan nbd.Request, 1), make(chan struct{}, 1)
 		defer close(cut)
 		uri := Scripted(t, "127.0.0.1", func(p Peer) {
 			switch p.Index {
@@ -134,8 +134,8 @@ func TestFurtherConnectionsAreOptionalButFallTogether(t *testing.T) {
 				<-p.Over
 			case 3: // another disk
 				p.Greet(ScriptedSize + 512)
-				_, _ = p.Request()
-				close(turnedAway)
+				r, _ := p.Request()
+				turnedAway <- r
 			case 4:
 				p.Greet(ScriptedSize)
 				<-cut
@@ -146,7 +146,10 @@ func TestFurtherConnectionsAreOptionalButFallTogether(t *testing.T) {
 		d.Read(Source, 0, 512)
 		awaitConnections(t, d, Source, 2)
 		select {
-		case <-turnedAway:
+		case r := <-turnedAway:
+			if r.Command != nbd.CmdDisconnect {
+				t.Error("the connection to another disk got no goodbye")
+			}
 		case <-time.After(Limit):
 			t.Fatal("the connection to another disk was kept")
 		}

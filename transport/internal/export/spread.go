@@ -64,7 +64,7 @@ func (x *export) admit(s *session) *link {
 		return nil
 	}
 	if s.id != x.id || !s.export.CanMultiConn || s.export.CanDF != x.offered.CanDF || exportInfo(s.export) != exportInfo(x.offered) {
-		_ = s.socket.Close()
+		s.leave()
 		return nil
 	}
 	l, _ := newLink(x, s)
@@ -121,7 +121,7 @@ func (t target) redial(ctx context.Context, n int, roundTrip time.Duration) *red
 		go func() {
 			s := t.another(ctx, roundTrip)
 			if s != nil && !s.export.CanMultiConn { // it may be keeping the first one out
-				_ = s.socket.Close()
+				s.leave()
 				s = nil
 			}
 			r.sessions <- s
@@ -148,7 +148,7 @@ func (r *redial) gather(x *export, within time.Duration) {
 func (r *redial) discard() {
 	for r.cancel(); r.left > 0; r.left-- {
 		if s := <-r.sessions; s != nil {
-			_ = s.socket.Close()
+			s.leave()
 		}
 	}
 }

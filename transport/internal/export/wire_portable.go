@@ -5,16 +5,12 @@ import (
 	"io"
 	"net"
 	"syscall"
-	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 
 	"nbdcpy/transport/internal/driver"
 )
-
-// goodbyeTimeout bounds a goodbye, which an idle socket takes at once.
-const goodbyeTimeout = time.Second
 
 // portableWire is a socket, with or without TLS, and a goroutine for each direction.
 type portableWire struct {
@@ -151,11 +147,7 @@ func (w *portableWire) tcp() (s tcpState) {
 
 func (w *portableWire) hangUp(goodbye []byte) {
 	if goodbye != nil {
-		_ = w.raw.Control(func(fd uintptr) { _ = setAbortive(int(fd), false) })
-		_ = w.socket.SetWriteDeadline(time.Now().Add(goodbyeTimeout))
-		if _, err := w.conn.Write(goodbye); err == nil {
-			_ = w.conn.Close()
-		}
+		sayGoodbye(w.socket, w.conn, goodbye)
 	}
 	_ = w.socket.Close()
 }
