@@ -44,7 +44,7 @@ func Handshake(conn net.Conn, options Options) (net.Conn, Export, error) {
 		return h.conn, h.export, nil
 	}
 	if h.haggling && (is[*RejectedError](err) || is[*BitmapError](err) || errors.Is(err, syscall.ESHUTDOWN)) {
-		_ = h.send(optAbort, nil) // the protocol asks for it; the outcome is the same
+		h.abort()
 	}
 	return nil, Export{}, h.explainTLS(err)
 }
@@ -61,6 +61,14 @@ type handshake struct {
 
 	unproven         bool // TLS has begun, and no reply has come through it
 	certificateAsked bool
+}
+
+// abort leaves as the protocol asks. The outcome is the same if that fails.
+func (h *handshake) abort() {
+	err := h.send(optAbort, nil)
+	if conn, ok := h.conn.(*tls.Conn); ok && err == nil && h.options.TLS != nil {
+		_ = conn.CloseWrite()
+	}
 }
 
 func (h *handshake) run() error {

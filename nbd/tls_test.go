@@ -4,9 +4,11 @@ import (
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
+	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/pem"
+	"io"
 	"math/big"
 	"net"
 	"os"
@@ -155,6 +157,32 @@ func TestTLSNeverFallsBackToPlainText(t *testing.T) {
 		_, _, err := shakeTLS(t, URI{TLS: true, SkipVerify: true, Socket: startNbdkit(t, flag, "null")})
 		wantError[*RejectedError](t, err, "does not offer TLS")
 	}
+}
+
+func TestAClientEndsTLSAfterItsAbort(t *testing.T) {
+	u := URI{TLS: true, Certificates: newPKI(t).dir, SkipVerify: true, Socket: filepath.Join(shortDir(t), "s")}
+	config, err := u.ServerTLS()
+	must(t, err)
+	l, err := net.Listen(u.Address())
+	must(t, err)
+	defer func() { _ = l.Close() }()
+	ending := make(chan error, 1)
+	go func() {
+		conn, err := l.Accept()
+		if err == nil {
+			defer func() { _ = conn.Close() }()
+			_ = conn.SetDeadline(time.Now().Add(time.Minute))
+			_, _ = conn.Write(wire(greeting, answer(optStartTLS, repAck)))
+			_, _ = io.CopyN(io.Discard, conn, 4+optionSize)
+			secure := tls.Server(conn, config)
+			_, _ = secure.Write(answer(optExtendedHeaders, repShutdown))
+			_, err = io.Copy(io.Discard, secure) // the socket stays open, so only TLS can end this
+		}
+		ending <- err
+	}()
+	_, _, err = shakeTLS(t, u)
+	wantError[error](t, err, "shutting down")
+	must(t, <-ending)
 }
 
 func TestServerWithPreSharedKeysIsExplained(t *testing.T) {
