@@ -43,6 +43,9 @@ type ServerConfig struct {
 	Name     string // the empty name reaches the export too
 	ReadOnly bool
 	TLS      *tls.Config // from URI.ServerTLS; if set, TLS is required
+	// Volatile says that the Backend cannot make changes durable. Clients are then
+	// offered neither FLUSH nor FUA, which they would take for a promise.
+	Volatile bool
 
 	// OnDrop, if set, hears why a connection was ended, unless the client left
 	// or the server shut down. It is called concurrently.

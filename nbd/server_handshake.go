@@ -159,6 +159,9 @@ func (n *negotiation) appendExport(b []byte) []byte {
 	} else {
 		flags |= flagFUA | flagTrim | flagZeroes
 	}
+	if n.config.Volatile {
+		flags &^= flagFlush | flagFUA
+	}
 	return be.AppendUint16(be.AppendUint64(b, uint64(n.config.Size)), flags)
 }
 

@@ -44,6 +44,17 @@ func TestFUAFlushesOnceAfterTheWholeChange(t *testing.T) {
 	}
 }
 
+func TestAVolatileDiskPromisesNoDurability(t *testing.T) {
+	eachFraming(t, func(t *testing.T, open func(*testing.T, string) *client) {
+		for _, volatile := range []bool{false, true} {
+			c := open(t, startServer(t, newDisk(1), ServerConfig{Volatile: volatile}).socket)
+			if c.CanFlush == volatile || c.CanFUA == volatile || !c.CanZero {
+				t.Errorf("volatile %v: %+v", volatile, c.Export)
+			}
+		}
+	})
+}
+
 func TestBadRequestsGetTheProtocolsErrors(t *testing.T) {
 	const size = 40 << 20
 	eachFraming(t, func(t *testing.T, open func(*testing.T, string) *client) {
