@@ -216,10 +216,10 @@ func (t *task) returned() {
 	case t.file.gen.Cause() != nil:
 	case kind == driver.Read || kind == driver.Write:
 		t.transferred()
-	case t.synced && (t.evict != nil || t.Err != nil):
-		t.toWorker()
 	case errors.Is(t.Err, syscall.EINTR) && (kind == driver.Zero || kind == driver.Flush):
 		t.begin()
+	case t.synced && (t.evict != nil || t.Err != nil):
+		t.toWorker()
 	default:
 		t.complete(t.Err)
 	}
