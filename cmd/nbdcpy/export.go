@@ -101,7 +101,7 @@ func (c *exportCommand) serve(out *report.Reporter) (err error) {
 		if err := c.vet(disk, out); err != nil {
 			return err
 		}
-		listener.OpenBackend(disk, disk.Info.Size)
+		listener.OpenBackend(disk, disk.Info.Size, c.Writable && !disk.Info.CanFlush && !disk.Info.CanFUA)
 		out.Info("serving %s at %s", c.Disk, listener.Address())
 		select {
 		case <-ctx.Done():
@@ -128,7 +128,7 @@ func (c *exportCommand) vet(disk *export.Disk, out *report.Reporter) error {
 	case info.ReadOnly:
 		return exit.Refuse("%s is read-only: leave out --writable", c.Disk)
 	case !info.CanFlush && !info.CanFUA:
-		out.Warn("the disk offers neither FLUSH nor FUA, so a client's flush cannot make its writes durable")
+		out.Warn("the disk offers neither FLUSH nor FUA, so clients are offered neither, and their writes may not be durable")
 	}
 	return disk.Lock()
 }

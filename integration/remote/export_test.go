@@ -5,6 +5,7 @@ import (
 	"syscall"
 	"testing"
 
+	"nbdcpy/integration/internal/scripted"
 	"nbdcpy/integration/internal/testbed"
 )
 
@@ -63,6 +64,15 @@ func TestAnExportPadsWritesAndFlushesAtItsEnd(t *testing.T) {
 	b.Poke(want, 1000, []byte(strings.Repeat("\x07", 200000)))
 	b.Poke(want, 300001, make([]byte, 99999))
 	b.Same(want, disk)
+}
+
+func TestAnExportPromisesNoFlushThatItsDiskLacks(t *testing.T) {
+	b := testbed.Parallel(t)
+	src, dst := b.Dense(MiB), b.Blank(MiB)
+	_, uri := startExport(b, "--writable", scripted.Start(b, dst, scripted.Config{}).URI)
+	if b.CopyAndCompare(src, dst, src, uri); b.Status().Durable {
+		t.Error("the copy passes for durable")
+	}
 }
 
 func TestAnExportEndsWithItsDisk(t *testing.T) {

@@ -105,13 +105,13 @@ func admit(ip net.IP, anywhere bool) error {
 
 // Open starts answering clients, by requests to submit.
 func (e *Export) Open(job journal.Job, submit func(*scheduler.Request)) {
-	e.OpenBackend(&backend{job: &job, submit: submit}, job.Length)
+	e.OpenBackend(&backend{job: &job, submit: submit}, job.Length, false)
 }
 
-// OpenBackend is Open for a disk that has no job.
-func (e *Export) OpenBackend(disk nbd.Backend, size int64) {
+// OpenBackend is Open for a disk that has no job. A volatile one cannot make writes durable.
+func (e *Export) OpenBackend(disk nbd.Backend, size int64, volatile bool) {
 	server := nbd.NewServer(nbd.ServerConfig{
-		Backend: disk, Size: size,
+		Backend: disk, Size: size, Volatile: volatile,
 		Name: e.config.Address.Export, ReadOnly: e.config.ReadOnly, TLS: e.tls,
 		OnDrop: func(_ net.Addr, cause error) { e.config.Warn("the export lost a client: %v", cause) },
 	})
