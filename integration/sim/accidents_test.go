@@ -73,6 +73,7 @@ func (p *process) changeSourceUnder() {
 	p.scribbleOnSource(len(old))
 	p.sourceWritten(old)
 	p.mixed[p.session.State().Job.Pass], p.misled = true, true
+	p.doubt = p.doubt || p.decision.Intent.Hash.Algorithm != "" // reading for it compares the source with the checksums
 }
 
 // loseLayer asks for a sync that dies as it connects, and changes the source again.

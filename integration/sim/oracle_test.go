@@ -131,6 +131,7 @@ func (w *world) look() {
 					w.mended(block)
 				} else {
 					w.require(w.damaged[block] || len(w.mixed) > 0, "block %d was patched by a true list, and does not match its checksum", block)
+					w.doubt = w.doubt || !w.damaged[block] // its list has missed a change
 				}
 			default:
 			}
