@@ -158,7 +158,8 @@ func (m *machine) startZeroes(run journal.Span, mark journal.Mark) (int64, outco
 	}
 	run.End = min(run.End, run.Start+blocks)
 	s := m.take(table.Zeroes, run)
-	s.Witness.Bytes = block.SomePage(s.Bytes)
+	// Blocks without a checksum may have been zero all along, and would displace the witnesses of real changes.
+	s.Witness.Bytes, s.Changed = block.SomePage(s.Bytes), s.Changed && mark.Content != journal.Cloned
 	m.awaitWrite(s)
 	return 0, started
 }

@@ -135,14 +135,29 @@ func (w *world) rollBack() {
 	snapshot, old := slices.Clone(d.cache), slices.Clone(w.disks[src].cache)
 	w.scribbleOnSource(len(old))
 	w.sourceWritten(old)
+	before := w.seen
 	w.require(w.try(sync, false) == nil, "a sync fails in calm")
 	w.settle()
-	if bytes.Equal(snapshot, d.cache) {
+	if !w.knowinglyChanged(before, snapshot) {
 		return
 	}
 	w.impostors[dst] = w.diskOf(snapshot)
 	w.require(errors.Is(w.try(sync, false), scheduler.ErrDiffers), "a destination that was rolled back passes for the job's")
 	w.impostors[dst] = nil
+}
+
+// knowinglyChanged reports whether the destination differs from a snapshot where nbdcpy
+// can know that. It zeroes a block that has no checksum without looking at it.
+func (w *world) knowinglyChanged(before *journal.State, snapshot []byte) bool {
+	job := &before.Job
+	for block := range job.Blocks().End {
+		mark, _ := before.Marks.At(block)
+		is := rangeOf(w.disks[dst].cache, job, 1, job.Bytes(one(block)))
+		if !bytes.Equal(is, rangeOf(snapshot, job, 1, job.Bytes(one(block)))) && (mark.Content != journal.Cloned || sumOf(is) != journal.Sum{}) {
+			return true
+		}
+	}
+	return false
 }
 
 // diskBehind returns the disk that a new connection reaches. In a storm that may
