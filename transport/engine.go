@@ -36,7 +36,14 @@ type Config struct {
 	ReadOnlyDestination bool
 	// SharedDestination says that other processes write other ranges of it.
 	SharedDestination bool
-	Remote            Remote
+	// Reserved is a byte of a shared destination that is known to be this engine's, or
+	// nil. An export is locked there, or whole if it is not shared, before it is dialled:
+	// a server that admits one client would keep a second from ever learning that it is busy.
+	Reserved *int64
+	// StateDir keeps the locks on exports, and what this host remembers of the disks that
+	// cannot carry it themselves. Without it there are neither.
+	StateDir string
+	Remote   Remote
 }
 
 // MaxConnections, which is 64, bounds Config.Connections.
@@ -155,7 +162,7 @@ func (e *engine) push() (owed bool) {
 }
 
 func (e *engine) emit(side Side, c driver.Completion) {
-	out := Completion{Event: Event(c.Event), Side: side, Tag: c.Tag, Err: c.Err, Short: c.Short, Info: publicInfo(c.Info), Stamp: (*Stamp)(c.Stamp)}
+	out := Completion{Event: Event(c.Event), Side: side, Tag: c.Tag, Err: c.Err, Short: c.Short, Info: publicInfo(c.Info), Stamp: (*Stamp)(c.Stamp), Sight: publicSight(c.Sight)}
 	if len(c.Extents) > 0 {
 		from := len(e.extents)
 		for _, extent := range c.Extents {

@@ -53,9 +53,9 @@ const (
 	// destination file inside the kernel, holes included. Side is Destination.
 	// EXDEV, ENOTSUP and EINVAL mean that these files cannot do it.
 	Clone
-	// Lock takes Length bytes at Offset of a destination file or device for
-	// this process, or fails with ErrBusy. If the file is Missing, the lock is
-	// taken by the Resize that creates it. Other endpoints succeed at once.
+	// Lock takes Length bytes at Offset of a destination for this engine, or fails
+	// with ErrBusy. If the file is Missing, the lock is taken by the Resize that
+	// creates it. An endpoint without an Identity succeeds at once.
 	Lock
 	// Resize sets a destination file's size to Length, creating the file if it
 	// is Missing, and makes that durable. With GrowOnly it never shrinks it,
@@ -71,8 +71,8 @@ const (
 	// Release is Drop for an idle side that is no longer needed: it says
 	// goodbye to a server and shuts a subprocess down.
 	Release
-	// Stat asks for the present Stamp of a side whose Medium is File, or that
-	// is an image in one: that of the file which the path leads to now, or of the
+	// Stat asks for the present Stamp and Sight of a side that has a Stamp or an
+	// Identity. The Stamp is that of the file which the path leads to now, or of the
 	// open one if it leads nowhere. It reflects the ops that completed before it
 	// was submitted. A destination's time is made durable first, which can take as
 	// long as a Flush.
@@ -84,6 +84,10 @@ const (
 	// and fills Buf with 16 for each From of them: their XXH3-128 with the high
 	// byte first, or zeroes if they are all zero. From is at least 512, or Length.
 	Sum
+	// Record has the host of a destination with an Identity remember Tenure durably, in
+	// place of its Owner's earlier ones and of those that it covers. It is answered
+	// as a Stat is, and one that cannot be stored shows in Custody.Trouble.
+	Record
 )
 
 // Flags modify an Op.
@@ -108,6 +112,7 @@ type Op struct {
 	Length int64 // len(Buf) for Read and Write
 	From   int64
 	Buf    []byte
+	Tenure *Tenure // for Record
 }
 
 // Event says what a Completion reports.
@@ -143,8 +148,12 @@ type Completion struct {
 	// most 16,384, and neighbours differ in Empty.
 	Extents []Extent
 	Info    *Info
-	// Stamp answers Stat. It points to a zero Stamp while the file is Missing.
+	// Stamp answers Stat. It points to a zero Stamp while the file is Missing. It also
+	// comes with the Lost that follows the Release of a destination whose helper had
+	// a file open for writing, and is then that file's once the helper has ended.
 	Stamp *Stamp
+	// Sight answers Stat, and a Lock of a side with an Identity, as seen under that lock.
+	Sight *Sight
 }
 
 // Extent is a run of bytes. Empty means reads as zero for Allocation, and
@@ -174,7 +183,8 @@ type Stamp struct {
 	Size int64
 	// Modified is in nanoseconds since 1970. A write to a source after Connected
 	// moves it. It is 0 for a destination on a network filesystem or FUSE, where
-	// it may move after the last write was flushed.
+	// it may move after the last write was flushed. For the same reason a Stat
+	// gives neither it nor Size for a file that a helper has open for writing.
 	Modified int64
 }
 
@@ -186,11 +196,20 @@ type Info struct {
 	// ID is equal for two endpoints that are the same disk by different paths,
 	// and empty where that cannot be told.
 	ID      string
-	Missing bool  // a destination file or image that Resize would create
-	Stamp   Stamp // zero for all but a File that is not Missing, and a source image in one
-	// Writer is a clause for a warning, if something else can be seen to have a
-	// source file or device open for writing: "QEMU has it open for writing".
+	Missing bool // a destination file or image that Resize would create
+	// Stamp is that of a File that is not Missing, or of the file behind an image or
+	// a command. A destination device with an id of its own has one with only an ID.
+	Stamp    Stamp
+	Identity Identity
+	// Custody is nil for a source, and for a destination without an Identity. It is
+	// read after the locks of earlier generations have been taken again.
+	Custody *Custody
+	// Writer is a clause, if something else can be seen to have the file or device
+	// open for writing: "QEMU has it open for writing".
 	Writer string
+	// BitmapFlaw is a clause, if Config.Bitmap can be seen to miss changes: "it is disabled".
+	// Dirty may then be unsupported.
+	BitmapFlaw string
 
 	MinBlock       int64 // a power of two up to 64 KiB; 1 for all but exports
 	PreferredBlock int64

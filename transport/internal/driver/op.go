@@ -25,6 +25,7 @@ const (
 	Stat
 	Spread
 	Sum
+	Record
 )
 
 // Flags is transport.Flags.
@@ -65,6 +66,7 @@ type Op struct {
 	Tag                  uint64
 	Offset, Length, From int64
 	Buf                  []byte
+	Tenure               *Tenure
 }
 
 // Completion is transport.Completion without its side.
@@ -76,6 +78,7 @@ type Completion struct {
 	Extents []Extent
 	Info    *Info
 	Stamp   *Stamp
+	Sight   *Sight
 }
 
 // Extent is transport.Extent.
@@ -92,12 +95,14 @@ type Stamp struct {
 
 // Info is transport.Info.
 type Info struct {
-	Medium  Medium
-	Size    int64
-	ID      string
-	Missing bool
-	Stamp   Stamp
-	Writer  string
+	Medium             Medium
+	Size               int64
+	ID                 string
+	Missing            bool
+	Stamp              Stamp
+	Identity           Identity
+	Custody            *Custody
+	Writer, BitmapFlaw string
 
 	MinBlock, PreferredBlock, MaxRequest, MaxSpan, MaxZero, LocalWrite, LeastRequest, SectorSize int64
 	ReadOnly, CanFlush, CanFUA, CanZero, CanExtents, CanOffload, CanSum                          bool
