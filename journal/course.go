@@ -42,6 +42,12 @@ type Course struct {
 	// Lists are the pass's, and SyncLists were given with Sync.
 	Lists, SyncLists Lists
 	Hash             Hash
+
+	// Turn is the job's number among those that have had its destination. Another's
+	// tenure there with this number or a higher one is later than all that the job knows.
+	Turn int64
+	// Unsealed is set once all was confirmed and the pass has failed its last check all the same.
+	Unsealed bool
 }
 
 // Obstacle is a failure that a plain resume would meet again.
@@ -56,7 +62,7 @@ const (
 // EndPass notes that the pass is copied, and drops what held for it alone.
 func (c *Course) EndPass(now time.Time) {
 	c.Stage, c.Completed, c.AllowChanges, c.FillBad, c.Depth, c.FlushFailed = Copied, now, false, false, 0, false
-	c.Lists.Changed = List{}
+	c.Lists.Changed, c.Unsealed = List{}, false
 }
 
 // Hash is the blkhash of a pass. The zero Hash is not asked for.
@@ -120,7 +126,7 @@ type Stamp struct {
 // same, it has ended with its hash, and no other pass has been asked for.
 func (s *State) Finished() bool {
 	c := &s.Course
-	return s.Complete() && !c.Sync.Asked && (c.Stage == Copied || c.Stage == Copying && !c.Hash.Owed() && c.Stamps[0] == Stamp{})
+	return s.Complete() && !c.Sync.Asked && (c.Stage == Copied || c.Stage == Copying && !c.Unsealed && !c.Hash.Owed() && c.Stamps[0] == Stamp{})
 }
 
 // HasClientWrites reports whether the destination holds data that exists nowhere else.

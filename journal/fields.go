@@ -67,6 +67,8 @@ func (c *codec) course(k *Course) {
 		func(c *codec) { c.lists(&k.Lists) },
 		func(c *codec) { c.lists(&k.SyncLists) },
 		func(c *codec) { c.hash(&k.Hash) },
+		func(c *codec) { c.int64s(&k.Turn); c.bools(&k.Unsealed) },
+		func(c *codec) { c.scopes(&k.Lists); c.scopes(&k.SyncLists) },
 	)
 }
 
@@ -89,6 +91,13 @@ func (c *codec) lists(lists *Lists) {
 		fixed(c, &l.ID, 4)
 		c.sum(&l.Sum)
 		c.int64s(&l.End, &l.Line, &l.Taken)
+	}
+}
+
+func (c *codec) scopes(lists *Lists) {
+	for _, s := range [...]*Scope{&lists.Changed.Scope, &lists.Used.Scope} {
+		c.int64s(&s.Bytes.Start, &s.Bytes.End, &s.Gaps)
+		c.bools(&s.OfFileSystem)
 	}
 }
 

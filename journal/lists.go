@@ -20,6 +20,18 @@ type List struct {
 	End, Line int64
 	// Taken is when it was given, in nanoseconds since 1970.
 	Taken int64
+	// Scope is kept until a pass has begun with the list.
+	Scope Scope
+}
+
+// Scope is the part of the source that a list describes, in use or not. It is zero
+// for a list that does not say, and so stands for the whole disk.
+type Scope struct {
+	Bytes Span
+	// Gaps counts the bytes within that lie between several maps.
+	Gaps int64
+	// OfFileSystem says that the bounds are those of file systems.
+	OfFileSystem bool
 }
 
 // Lists are those that one pass goes by.

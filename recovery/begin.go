@@ -1,87 +1,129 @@
 package recovery
 
 import (
+	"cmp"
+	"errors"
+	"slices"
+
 	"nbdcpy/journal"
-	"nbdcpy/scheduler"
 	"nbdcpy/transport"
 )
 
-// begin records the job, and gives a destination file its size. In that order:
-// the journal must know of the job before any disk changes.
-func (s *Session) begin(change func(*journal.Course), events ...journal.Event) error {
-	if approve := s.config.Approve; approve != nil && !s.fresh {
-		if err := approve(&s.job); err != nil {
-			return err
-		}
-	}
-	if writer := s.loop.Info(src).Writer; writer != "" {
-		events = append(events, s.note("warning", "the source may change while it is copied: %s; copy from a snapshot", writer))
-	}
-	first := append(s.adopt(s.job), s.steer(func(c *journal.Course) {
-		change(c)
-		c.Stamps[dst] = s.openStamp()
-	}))
-	if err := s.loop.Append(append(first, events...)...); err != nil {
+// The second gate. Whichever request leads to a write, the source and the lists must fit
+// the job, and nothing may be lost that exists nowhere else. Decide has asked that of the job's own
+// record. What can only be asked of the disks is here, and enter lets no write past without it.
+
+// begin is the gate. lists are those that no pass has gone by yet. It changes nothing but what Approve does.
+func (s *Session) begin(lists journal.Lists, approve func(*journal.Job) error) error {
+	if err := cmp.Or(s.vetForWriting(), s.fit(lists, ErrRefused), s.spareClients()); err != nil || approve == nil {
 		return err
 	}
-	if !s.job.Prepared && !s.dry {
-		size := s.job.Disks[dst].Offset + s.job.Length
-		s.blank = !s.job.Ranged && (s.job.Unbounded || s.loop.Info(dst).Missing)
-		if s.job.Unbounded {
-			size = s.job.Disks[dst].Offset
-		} else if s.job.Ranged {
-			size = max(size, s.job.Disks[dst].Size)
-		}
-		if err := s.resize(size); err != nil {
-			return err
-		}
+	return approve(&s.job)
+}
+
+// vetUnopened refuses what would otherwise be found only after a wait: a named pipe opens once
+// it has another end, and a server that admits one client never answers a second. length is at least the job's.
+func vetUnopened(d *Decision, job *journal.Job, ends [2]transport.Endpoint, length int64, fresh bool) error {
+	fate := ""
+	switch {
+	case d.Serves() || d.Measures() && d.Intent.Kind == journal.Served && d.request.Verb == Serve:
+		fate = "served"
+	case !fresh:
+	case d.Intent.Adopts:
+		fate = "synced"
+	case !d.Writes:
+		fate = "compared"
 	}
-	s.announce()
+	if fate != "" && (slices.ContainsFunc(ends[:], transport.Endpoint.IsStream) || ends[dst].IsNull()) {
+		return refuse("a pipe or null: cannot be %s: both disks must be readable at any offset", fate)
+	}
+	if d.Writes && overlaps(job, length) && samePlace(job) {
+		return refuse("the source and the destination are the same disk, %s: it cannot be copied onto itself", job.Disks[src].Name)
+	}
 	return nil
 }
 
-// adopt returns the events that make job the journal's, and say which addresses are new.
-func (s *Session) adopt(job journal.Job) []journal.Event {
-	events := []journal.Event{{Kind: journal.Define, Job: &job}}
-	for side, was := range s.store.State().Job.Disks {
-		if is := job.Disks[side]; was.Name != "" && was.Name != is.Name && (side == int(dst) || !s.decision.has(newPass)) {
-			events = append(events, s.note("warning", "from now on the job's %s is %s, in place of %s", transport.Side(side), is.Name, was.Name))
-		}
-	}
-	return events
+func samePlace(job *journal.Job) bool {
+	return transport.Address(job.Disks[src].Words).SamePlace(job.Disks[dst].Words)
 }
 
-// openStamp is the destination's stamp while the job writes to it.
-func (s *Session) openStamp() journal.Stamp {
-	if s.job.Ranged {
-		return journal.Stamp{} // other jobs may have ranges in it
-	}
-	return journal.Stamp{ID: s.loop.Info(dst).Stamp.ID}
+// overlaps reports whether a job would write over what it has yet to read, if its disks were one.
+func overlaps(job *journal.Job, length int64) bool {
+	from, to := job.Disks[src].Offset, job.Disks[dst].Offset
+	return !job.Ranged || max(from, to)-min(from, to) < length
 }
 
-func (s *Session) resize(size int64) error {
-	switch to := s.loop.Info(dst); {
-	case to.Medium == transport.File:
-		ops := []transport.Op{{Kind: transport.Resize, Side: dst, Length: size}}
-		if s.job.Ranged {
-			ops[0].Flags = transport.GrowOnly
-		} else if to.Missing {
-			ops = append(ops, transport.Op{Kind: transport.Stat, Side: dst})
-		}
-		if err := s.onDestination(scheduler.AnyDisk, ops...); err != nil {
-			return err
-		}
-	case to.Missing: // an image, which has whole sectors, and as a VMDK at least one
-		create := transport.Op{Kind: transport.Resize, Side: dst, Length: max(size+-size&(to.MinBlock-1), to.MinBlock)}
-		if err := s.onDestination(scheduler.AnyDisk, create); err != nil {
-			return err
-		}
-	case to.Size >= 0 && to.Size < size:
-		return refuse("the destination is too small: it has %d bytes, and the copy needs %d", to.Size, size)
+// vetForWriting refuses a destination that cannot or must not be written.
+func (s *Session) vetForWriting() error {
+	from, to := s.loop.Info(src), s.loop.Info(dst)
+	if to.ReadOnly && !s.config.OpenedReadOnly {
+		return refuse("the destination is read-only")
 	}
-	s.job.Disks[dst].Size, s.job.Prepared = s.loop.Info(dst).Size, true
-	if s.oneDisk() {
-		s.job.Disks[src].Size = s.job.Disks[dst].Size
+	// Two commands may offer different parts of one file.
+	parts := (from.ID == "" || to.ID == "") && from.Size != to.Size
+	if (s.oneDisk() && !parts || samePlace(&s.job)) && overlaps(&s.job, s.job.Length) {
+		return refuse("the source and the destination are the same disk")
 	}
-	return s.loop.Append(s.define(), s.steer(func(c *journal.Course) { c.Stamps[dst] = s.openStamp() }))
+	return nil
+}
+
+func (s *Session) oneDisk() bool {
+	id, identity := s.loop.Info(src).ID, s.met[src].identity
+	return id != "" && id == s.loop.Info(dst).ID || identity != transport.Identity{} && identity == s.met[dst].identity
+}
+
+// spareClients refuses to write where another job may hold its clients' writes. The job
+// that this one replaces is exempt, since it has been given up by name.
+func (s *Session) spareClients() error {
+	to := s.loop.Info(dst)
+	for _, t := range s.rivals(to) {
+		here := t.Host != "" && t.Host == s.config.Host && t.Folder != ""
+		switch {
+		case !t.Clients, here && t.Folder == s.home(), s.config.Roster != nil && s.config.Roster.GivenUp(t.Owner):
+		case !here:
+			return &ClientsError{Label: t.Label, Erase: to.Custody.Erase}
+		default:
+			if holds, err := holdsWrites(t.Folder, t.Owner); errors.Is(err, journal.ErrNoJob) {
+				return &ClientsError{Label: t.Label, Erase: to.Custody.Erase}
+			} else if holds || err != nil {
+				return &ClientsError{Dir: t.Folder}
+			}
+		}
+	}
+	for _, other := range s.neighbours() {
+		if !other.Served || resolved(other.Dir) == s.home() {
+			continue
+		}
+		if holds, err := holdsWrites(other.Dir, other.Job.ID); holds || err != nil && !errors.Is(err, journal.ErrNoJob) {
+			return &ClientsError{Dir: other.Dir}
+		}
+	}
+	return nil
+}
+
+// spareOwnClients takes that exemption back.
+func (j *Job) spareOwnClients() error {
+	if !j.Exists() {
+		return nil
+	}
+	store, err := j.folder.Open()
+	holds := err != nil && j.options.Roster != nil &&
+		slices.ContainsFunc(j.options.Roster.Jobs(), func(l Listed) bool { return l.Served && resolved(l.Dir) == resolved(j.Dir()) })
+	if err == nil {
+		holds = store.State().HasClientWrites()
+		_ = store.Close() // nothing was appended
+	}
+	if holds {
+		return &ClientsError{Dir: j.Dir()}
+	}
+	return nil
+}
+
+// holdsWrites asks a job's journal, which has the last word.
+func holdsWrites(dir, id string) (holds bool, err error) {
+	err = journal.Inspect(dir, func(store *journal.Store) error {
+		holds = store.State().Job.ID == id && store.State().HasClientWrites()
+		return nil
+	})
+	return holds, err
 }

@@ -1,7 +1,7 @@
 package recovery
 
 import (
-	"errors"
+	"fmt"
 
 	"nbdcpy/journal"
 	"nbdcpy/scheduler"
@@ -22,6 +22,7 @@ func (s *Session) Compare(spec Spec) (Report, error) {
 		return Report{}, err
 	}
 	s.loop.Attach(s.store)
+	s.decision, s.scratch = Decision{Uses: [2]bool{true, true}, steps: []step{check}}, true
 	course := spec.Intent
 	if err := s.takeLists(&course.Lists, nil, spec.Used); err != nil {
 		return Report{}, err
@@ -35,7 +36,8 @@ func (s *Session) Compare(spec Spec) (Report, error) {
 	if err := s.run(plan); err != nil {
 		return Report{}, err
 	}
-	report := Report{Finished: true, CheckedBytes: s.job.Length, Damaged: s.store.State().DamagedRanges()}
+	s.report = Report{Finished: true, CheckedBytes: s.job.Length, Damaged: s.store.State().DamagedRanges()}
+	report := &s.report
 	if last := len(report.Damaged) - 1; tail.Len() > 0 && last >= 0 && report.Damaged[last].End == tail.Start {
 		report.Damaged[last].End = tail.End
 	} else if tail.Len() > 0 {
@@ -43,11 +45,11 @@ func (s *Session) Compare(spec Spec) (Report, error) {
 	}
 	switch {
 	case tail.Len() > 0:
-		return report, differs("the disks differ: the source has %d bytes, and the destination %d", s.job.Disks[src].Size, s.job.Disks[dst].Size)
+		err = differs("the disks differ: the source has %d bytes, and the destination %d", s.job.Disks[src].Size, s.job.Disks[dst].Size)
 	case len(report.Damaged) > 0:
-		return report, differs("the disks differ: %d bytes are in blocks that do not match", total(report.Damaged))
+		err = differs("the disks differ: %d bytes are in blocks that do not match", total(report.Damaged))
 	}
-	return report, nil
+	return s.succeed(err)
 }
 
 // settleComparison sets the range that both disks have. It returns what lies beyond
@@ -58,11 +60,14 @@ func (s *Session) settleComparison(spec Spec) (tail journal.Span, err error) {
 		return tail, refuse("a pipe or null: cannot be compared: both disks must be readable at any offset")
 	}
 	// The range is the source's to decide, as if the destination could grow.
-	if err := errors.Join(s.settleRange(spec, from, transport.Info{Medium: transport.File}), refuseBeyond(spec.Intent.Lists, from.Size)); err != nil {
+	if err := s.settleRange(spec, from, transport.Info{Medium: transport.File}); err != nil {
 		return tail, err
 	}
 	if spec.Shards > 0 {
 		s.narrowToShard(spec.Shard, spec.Shards)
+	}
+	if err := s.fit(spec.Intent.Lists, ErrRefused); err != nil {
+		return tail, err
 	}
 	s.job.Disks[dst].Size, s.job.Prepared = to.Size, true
 	switch has := max(to.Size-s.job.Disks[dst].Offset, 0); {
@@ -71,8 +76,8 @@ func (s *Session) settleComparison(spec Spec) (tail journal.Span, err error) {
 	case has == s.job.Length || s.job.Ranged:
 	case to.Medium == transport.File:
 		tail = journal.Span{Start: s.job.Length, End: has}
-	case s.config.Noted != nil:
-		s.config.Noted(*s.note("warning", "the destination is larger than the source, and its last %d bytes are not compared", has-s.job.Length).Note)
+	default:
+		s.warn(fmt.Sprintf("the destination is larger than the source, and its last %d bytes are not compared", has-s.job.Length))
 	}
 	return tail, nil
 }

@@ -8,27 +8,6 @@ import (
 	"nbdcpy/transport"
 )
 
-func (s *Session) serve() error {
-	if medium := s.loop.Info(dst).Medium; s.fresh && (s.job.Piped || medium == transport.Null) {
-		return refuse("serve needs a source and a destination that can be read at any offset")
-	}
-	if s.store.State().Course.Kind != journal.Served { // Start was not told
-		if err := s.loop.Append(s.steer(func(c *journal.Course) { c.Kind = journal.Served })); err != nil {
-			return err
-		}
-	}
-	state := s.store.State()
-	plan := s.plan(scheduler.Serve, state, s.owed(state))
-	plan.Lazy = s.decision.request.Lazy
-	switch {
-	case state.Finished():
-		plan.Sides[src] = scheduler.Unused
-	case state.Course.AllowChanges && state.Course.Stamps[src] != journal.Stamp{}:
-		plan.Sides[src] = scheduler.BySize
-	}
-	return s.run(plan)
-}
-
 // plan returns a plan for some blocks, with what the job's state says of the destination.
 func (s *Session) plan(mode scheduler.Mode, state *journal.State, blocks journal.RangeMap[bool]) scheduler.Plan {
 	// A pipe needs its zeroes, and a file that is replaced keeps no old bytes.
@@ -98,6 +77,9 @@ func (s *Session) copyPass() error {
 		if err := s.resize(s.job.Disks[dst].Offset + s.job.Length); err != nil {
 			return err
 		}
+		if err := s.fit(s.store.State().Course.Lists, scheduler.ErrDiffers); err != nil {
+			return err
+		}
 		if warning := s.emptied(); warning != nil {
 			if err := s.loop.Append(warning...); err != nil {
 				return err
@@ -107,6 +89,10 @@ func (s *Session) copyPass() error {
 	if err := s.finishHash(); err != nil {
 		return err
 	}
+	if err := s.seal(!s.decision.Verifies()); err != nil {
+		return err
+	}
+	s.sealed = true
 	copied := s.steer(func(c *journal.Course) { c.EndPass(s.config.Now()) })
 	return s.loop.Append(copied, journal.Event{Kind: journal.Prune}, s.note("complete", "completed pass %d in %s", s.job.Pass, s.config.Now().Sub(began).Round(time.Millisecond)))
 }

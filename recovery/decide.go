@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"nbdcpy/journal"
-	"nbdcpy/scheduler"
+	"nbdcpy/transport"
 )
 
 // Decide is the one place that says what a verb does to a job. state is nil for
@@ -34,8 +34,8 @@ func Decide(state *journal.State, r Request) (Decision, error) {
 	switch {
 	case err != nil:
 		return d, err
-	case r.Overtaken != "" && !r.Vouched && (d.Writes || d.Idle()):
-		return d, scheduler.Classify(ErrOverwritten, differs("%s has since written to this job's destination", r.Overtaken))
+	case r.Overtaken != "" && !r.Vouched && (d.Writes || !d.Verifies()):
+		return d, overwritten("%s has since written to this job's destination", r.Overtaken)
 	}
 	d.move(r.Disks, r.Dir)
 	d.rehearse()
@@ -162,7 +162,21 @@ func (d *Decision) verify(state *journal.State) error {
 		}
 	}
 	d.anew, d.Intent.Check = true, journal.Order{Asked: true, Disks: r.Disks, Dir: r.Dir, Compare: r.Check.Compare, Repair: r.Check.Repair}
+	if r.Check.Repair {
+		return d.check(state)
+	}
+	// Success would be taken to speak of the source that is named.
+	if d.aside = d.names(state, src) || d.names(state, dst); d.names(state, src) && !r.Check.Compare {
+		d.Intent.Check.Compare = true
+		d.warn("--source names another disk than the job's, so verify reads it, as with --compare")
+	}
 	return d.check(state)
+}
+
+// names reports whether the request names another disk for a side than the job has.
+func (d *Decision) names(state *journal.State, side transport.Side) bool {
+	had, given := transport.Address(state.Job.Disks[side].Words), transport.Address(d.request.Disks[side].Words)
+	return given != nil && (!had.SpeltAs(given) || had.Spelling().Format != given.Spelling().Format)
 }
 
 // thenCheck adds the verification that is owed once the pass is copied, if any.

@@ -2,9 +2,9 @@ package recovery
 
 import (
 	"cmp"
-	"path/filepath"
 
 	"nbdcpy/journal"
+	"nbdcpy/transport"
 )
 
 func (d *Decision) resume(state *journal.State) error {
@@ -97,17 +97,26 @@ func (d *Decision) revisit(state *journal.State) error {
 	if err == nil && d.Intent.Hash.Owed() {
 		err = d.hashLate(state)
 	}
-	if err != nil || len(d.steps) > 0 {
+	if err != nil {
 		return err
 	}
-	// A server may be long gone with the copy in good hands, but a path is here to look at.
-	d.move(r.Disks, r.Dir)
-	to := &d.Job.Disks[dst]
-	d.Uses[dst] = len(to.Words) > 0 && filepath.IsAbs(to.Words[0]) && to.Size >= 0
-	d.Uses[src] = d.Intent.Stamps[src] != journal.Stamp{} && !r.AllowChanges && d.Job.Disks[src].Name == state.Job.Disks[src].Name
-	d.Uses[src] = d.Uses[src] || r.Unsure && r.Verb == Run && !state.Job.Piped
-	d.steps = []step{recall}
+	if len(d.steps) == 0 {
+		d.steps = []step{recall}
+		d.look(dst, state.Job.Disks[dst].Size >= 0)
+		d.look(src, r.Unsure && r.Verb == Run && !state.Job.Piped)
+	}
+	// Whatever else is done, success says that the copy is that of the source as it is now.
+	d.watches = d.Intent.Stamps[src] != journal.Stamp{} && d.Intent.Kind == journal.Plain && !r.AllowChanges && !d.names(state, src) &&
+		(order.Disks[src].Words == nil || order.Disks[src].Name == state.Job.Disks[src].Name)
+	d.look(src, d.watches)
 	return nil
+}
+
+// look adds a side that the work can do without.
+func (d *Decision) look(side transport.Side, wanted bool) {
+	if wanted && !d.Uses[side] {
+		d.Uses[side], d.optional[side] = true, true
+	}
 }
 
 // hashLate reads the copy, or the source if the copy was discarded.

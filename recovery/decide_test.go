@@ -40,7 +40,6 @@ func stateOf(words string) *journal.State {
 			"elsewhere": func() { c.Check = journal.Order{Asked: true, Disks: [2]journal.Disk{dst: disk("nbd://c")}} },
 			"owing":     func() { c.ThenVerify = true },
 			"piped":     func() { state.Job.Piped, state.Job.Disks[src].Size = true, -1 },
-			"local":     func() { state.Job.Disks[dst] = disk("/b") },
 		}[word]()
 	}
 	return state
@@ -80,8 +79,7 @@ func TestWhatEachRequestComesTo(t *testing.T) {
 		request Request
 		want    string
 	}{
-		{"", resume, "recall read-only"},
-		{"local", resume, "recall /b read-only"},
+		{"", resume, "recall /b read-only"},
 		{"", Request{Vouched: true, Disks: [2]journal.Disk{dst: disk("nbd://c")}}, "check /c read-only"},
 		{"", Request{Vouched: true, Disks: [2]journal.Disk{dst: disk("nbd://b")}, Overtaken: "another"}, "check /b read-only"},
 		{"unfinished", resume, "reach copy /a /b"},
@@ -106,7 +104,7 @@ func TestWhatEachRequestComesTo(t *testing.T) {
 		{"elsewhere unfinished", resume, "reach copy /a /b"},
 		{"owing", run, "check /b read-only"},
 		{"owing unfinished", resume, "reach copy check /a /b"},
-		{"owing", Request{ThenVerify: new(false)}, "recall read-only"},
+		{"owing", Request{ThenVerify: new(false)}, "recall /b read-only"},
 
 		{"", layer, "pass copy /top /b two"},
 		{"syncing", layer, "pass copy /top /b"},

@@ -14,35 +14,46 @@ import (
 // Do carries out a decision about the session's job, or the one about a new job
 // that Start was given. The Report is that of its verification, if it has one.
 func (s *Session) Do(d Decision) (Report, error) {
-	if d.Serves() {
-		defer s.loop.Dismiss()
-	}
 	before := s.store.State()
-	s.decision, s.report, s.dry = d, Report{}, d.Measures()
+	s.decision, s.report, s.dry, s.sealed = d, Report{}, d.Measures(), false
+	s.scratch = s.scratch || s.dry
 	err := s.record(before)
 	for _, step := range d.steps {
 		if err == nil {
 			err = s.take(step)
 		}
 	}
+	if d.Serves() {
+		s.loop.Dismiss()
+	}
 	if err != nil && !s.connected {
 		s.withdraw(before, err)
 	}
-	s.fresh = false
-	if d.Idle() {
-		return s.report, err
+	if s.fresh = false; !d.Idle() {
+		err = s.conclude(err)
 	}
-	if err = s.conclude(err); d.Serves() && isStop(err) && s.store.State().Finished() && len(s.store.State().DamagedRanges()) == 0 {
-		return s.report, nil
-	}
-	if err == nil && d.Verifies() {
+	if d.Serves() && isStop(err) {
+		err = s.endServing(err)
+	} else if err == nil && d.Verifies() {
 		err = s.judge()
 	}
+	return s.succeed(err)
+}
+
+// succeed is the only way to a Report that is sealed, and to a nil error. A dry run
+// says only how things stand, and has passed the other gates.
+func (s *Session) succeed(err error) (Report, error) {
+	if err == nil && !s.sealed && (!s.dry || s.decision.Idle()) {
+		if err = s.seal(true); !s.decision.Idle() {
+			err = s.conclude(err)
+		}
+	}
+	s.report.sealed = err == nil
 	return s.report, err
 }
 
 func (s *Session) take(step step) error {
-	switch step {
+	switch s.sealed = false; step {
 	case recall:
 		return s.recall()
 	case reach:
@@ -71,8 +82,14 @@ func (s *Session) record(before *journal.State) error {
 	}
 	if !s.fresh { // or Start has recorded it
 		s.job = d.Job
-		if err := s.settleLists(&before.Course); err != nil || d.Idle() && d.Intent.Hash == before.Course.Hash {
+		if err := s.settleLists(&before.Course); err != nil {
 			return err
+		}
+		if d.Idle() && d.Intent.Hash == before.Course.Hash {
+			for _, warning := range d.warnings {
+				s.warn(warning)
+			}
+			return nil
 		}
 		events = append(events, d.changes(before)...)
 	}
@@ -103,6 +120,15 @@ func (s *Session) withdraw(before *journal.State, err error) {
 	now := s.store.State()
 	course, job := now.Course, now.Job
 	switch {
+	case errors.Is(err, errMisfit):
+		course, job.Options = before.Course, before.Job.Options
+		// An earlier process may have recorded them, when it could not reach the source.
+		if course.SyncLists == now.Course.SyncLists {
+			course.SyncLists, course.Sync.Bitmap = journal.Lists{}, ""
+		}
+		if errors.Is(err, ErrUnrelated) && course.Sync.Disks[src].Name == s.job.Disks[src].Name {
+			course.Sync.Disks[src] = journal.Disk{}
+		}
 	case errors.Is(err, ErrRefused), errors.Is(err, transport.ErrBusy):
 		course, job.Options = before.Course, before.Job.Options
 	case errors.Is(err, scheduler.ErrDiffers):
@@ -138,7 +164,7 @@ func (s *Session) ask(r Request) (Report, error) {
 }
 
 // Copy finishes whatever was asked last. The engine must have the bitmap that
-// Decide names for Resume. A complete job needs no server.
+// Decide names for Resume. A complete job needs no server, and warns of one that is away.
 func (s *Session) Copy() error {
 	_, err := s.ask(Request{Verb: Resume, unserved: true})
 	return err

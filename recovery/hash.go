@@ -32,7 +32,7 @@ func (s *Session) hash(state *journal.State) error {
 	local := (to.Medium == transport.File || to.Medium == transport.Device) && !to.CanSum
 	switch readable := to.Medium != transport.Stream && to.Medium != transport.Null; {
 	case plan.Blocks.Len() == 0:
-	case readable && (local || !s.decision.Uses[src] || from.Medium == transport.Stream || state.Bad.Len() > 0 || state.Course.AllowChanges):
+	case readable && (local || !s.decision.needs(src) || from.Medium == transport.Stream || state.Bad.Len() > 0 || state.Course.AllowChanges):
 		plan.Sides[dst] = scheduler.ByWitnesses
 	case from.Medium == transport.Stream:
 		return errors.New("the blkhash lacks a part of the source, which is a pipe and cannot be read again")
@@ -48,12 +48,15 @@ func (s *Session) digest() error {
 		return nil // the verification that came before has the result
 	}
 	var sides [2]scheduler.Scrutiny
-	for side, used := range s.decision.Uses {
-		if used {
+	for side := range sides {
+		if s.decision.needs(transport.Side(side)) {
 			sides[side] = scheduler.ByWitnesses
 		}
 	}
 	if err := s.prepare(sides, false); err != nil {
+		return err
+	}
+	if err := s.recallDestination(); err != nil {
 		return err
 	}
 	s.announce()

@@ -33,23 +33,20 @@ var containers = []container{
 const headerBytes = 72
 
 // isImage reports whether a disk is opened by its format.
-func isImage(disk *journal.Disk) bool {
-	return len(disk.Words) > 1 && strings.HasPrefix(disk.Words[len(disk.Words)-1], "format=")
-}
+func isImage(disk *journal.Disk) bool { return transport.Address(disk.Words).Spelling().Format != "" }
 
-func isURL(disk *journal.Disk) bool {
-	return strings.HasPrefix(disk.Name, "http://") || strings.HasPrefix(disk.Name, "https://")
-}
+func fileName(disk *journal.Disk) string { return transport.Address(disk.Words).FileName() }
 
 // headers holds the start of each disk that may be an image although no format was
 // named. It is nil for any other, and empty for a file that is yet to be made.
 type headers [2][]byte
 
 // readHeaders returns them, and the reads that fill them.
-func (s *Session) readHeaders(spec Spec) (h headers, reads []transport.Op) {
+func (s *Session) readHeaders(meantRaw [2]bool) (h headers, reads []transport.Op) {
 	for _, side := range []transport.Side{src, dst} {
 		info, disk := s.loop.Info(side), &s.job.Disks[side]
-		if spec.MeantRaw[side] || isImage(disk) || info.Medium != transport.File && !isURL(disk) {
+		atURL := info.Medium == transport.Export && fileName(disk) != ""
+		if meantRaw[side] || isImage(disk) || info.Medium != transport.File && !atURL {
 			continue
 		}
 		if h[side] = make([]byte, min(info.Size, headerBytes)); len(h[side]) > 0 {
@@ -64,17 +61,13 @@ func resembles(disk *journal.Disk, header []byte) (*container, string) {
 	if header == nil {
 		return nil, ""
 	}
-	name := disk.Name
-	if isURL(disk) {
-		name, _, _ = strings.Cut(name, "?")
-	}
 	var named *container
 	for i := range containers {
 		c := &containers[i]
 		if slices.ContainsFunc(c.magics, func(magic string) bool { return bytes.HasPrefix(header[min(c.magicAt, len(header)):], []byte(magic)) }) {
 			return c, "begins"
 		}
-		if slices.Contains(c.extensions, strings.ToLower(path.Ext(name))) {
+		if slices.Contains(c.extensions, strings.ToLower(path.Ext(fileName(disk)))) {
 			named = c
 		}
 	}

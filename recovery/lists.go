@@ -6,14 +6,6 @@ import (
 	"nbdcpy/journal"
 )
 
-// Ranges is a list of the source disk's bytes that comes with a request.
-type Ranges struct {
-	// Each calls do for each range, in ascending order and without overlaps.
-	Each func(do func(start, end int64) error) error
-	// End is the largest end of a range, and Line where its file has that.
-	End, Line int64
-}
-
 // eventsPerBatch bounds the memory that a long list takes on its way into the journal.
 const eventsPerBatch = 64
 
@@ -21,10 +13,10 @@ const eventsPerBatch = 64
 func (d *Decision) nameLists() (lists journal.Lists) {
 	id := d.Intent.UnusedListID()
 	if r := d.request.Changed; r != nil {
-		lists.Changed = journal.List{ID: id, End: r.End, Line: r.Line}
+		lists.Changed = r.name(id)
 	}
 	if r := d.request.Used; r != nil {
-		lists.Used = journal.List{ID: id + 1, End: r.End, Line: r.Line}
+		lists.Used = r.name(id + 1)
 	}
 	return lists
 }
@@ -55,16 +47,16 @@ func (s *Session) takeLists(lists *journal.Lists, changed, used *Ranges) error {
 	for i, list := range [...]*journal.List{&lists.Changed, &lists.Used} {
 		if ranges := [...]*Ranges{changed, used}[i]; err == nil && ranges != nil && list.ID != 0 {
 			list.Taken = s.config.Now().UnixNano()
-			err = write(ranges, list, s.store.Append)
+			err = write(ranges.all(true), list, s.store.Append)
 		}
 	}
 	return err
 }
 
-func write(ranges *Ranges, list *journal.List, store func([]journal.Event) error) error {
+func write(each eachRange, list *journal.List, store func([]journal.Event) error) error {
 	var batch []journal.Event
 	w := journal.ListWriter{List: *list, Emit: func(e journal.Event) { batch = append(batch, e) }}
-	err := ranges.Each(func(start, end int64) (err error) {
+	err := each(func(start, end int64) (err error) {
 		if w.Add(journal.Span{Start: start, End: end}); len(batch) == eventsPerBatch {
 			err, batch = store(batch), nil
 		}
@@ -78,27 +70,15 @@ func write(ranges *Ranges, list *journal.List, store func([]journal.Event) error
 	return store(batch)
 }
 
-// sameUsed refuses a list of used ranges that is not the job's.
+// sameUsed refuses a list of used ranges that is not the job's. An earlier version added no margins.
 func sameUsed(given *Ranges, has journal.List) error {
-	var list journal.List
-	if err := write(given, &list, func([]journal.Event) error { return nil }); err != nil {
-		return err
-	}
-	if has.ID == 0 || list.Sum != has.Sum {
-		return refuse("the job was not started with this --used list; sync --used takes a new one")
-	}
-	return nil
-}
-
-// refuseBeyond refuses lists that were not made for a source of this size.
-func refuseBeyond(lists journal.Lists, size int64) error {
-	for i, list := range [...]journal.List{lists.Changed, lists.Used} {
-		if size >= 0 && list.End > size {
-			return refuse("the %s list does not fit the source: its entry or line %d reaches to byte %d, and the source has %d",
-				[...]string{"--changed", "--used"}[i], list.Line, list.End, size)
+	for _, margins := range []bool{true, false} {
+		var list journal.List
+		if err := write(given.all(margins), &list, func([]journal.Event) error { return nil }); err != nil || has.ID != 0 && list.Sum == has.Sum {
+			return err
 		}
 	}
-	return nil
+	return refuse("the job was not started with this --used list; sync --used takes a new one")
 }
 
 // checkLists makes sure that the journal still has the whole of the lists that the work may go by.
@@ -118,25 +98,26 @@ func (s *Session) useChanges() error {
 	if lists[0].ID == 0 || lists[1].ID == 0 {
 		return nil
 	}
-	both := Ranges{Each: func(do func(start, end int64) error) error {
-		for pos := int64(0); ; {
-			used, errUsed := s.store.NextListed(lists[0], pos)
-			next, err := s.store.NextListed(lists[1], pos)
-			if used.Start < next.Start {
-				next = used
-			}
-			if err = cmp.Or(errUsed, err); err != nil || next.Len() == 0 {
-				return err
-			}
-			if err := do(max(next.Start, pos), next.End); err != nil {
-				return err
-			}
-			pos = next.End
-		}
-	}}
+	both := Ranges{Each: s.stored(lists[0]), More: &Ranges{Each: s.stored(lists[1])}}
 	merged := journal.Lists{Used: journal.List{ID: course.UnusedListID()}}
 	if err := s.takeLists(&merged, nil, &both); err != nil || merged.Used.Sum == lists[0].Sum {
 		return err
 	}
 	return s.loop.Append(s.steer(func(c *journal.Course) { c.Lists.Used = merged.Used }))
+}
+
+// stored gives the ranges of a list that the journal has.
+func (s *Session) stored(list journal.List) eachRange {
+	return func(do func(start, end int64) error) error {
+		for pos := int64(0); ; {
+			next, err := s.store.NextListed(list, pos)
+			if err != nil || next.Len() == 0 {
+				return err
+			}
+			if err := do(next.Start, next.End); err != nil {
+				return err
+			}
+			pos = next.End
+		}
+	}
 }

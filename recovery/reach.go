@@ -59,7 +59,7 @@ func (s *Session) reach() error {
 	if s.keepsDamage(state) {
 		events = append(onDamage(state, journal.Own), s.note("warning", "keeping %d bytes in damaged blocks as they are", total(state.DamagedRanges())))
 	}
-	return s.begin(func(c *journal.Course) { c.Stamps[src] = stamp }, append(events,
+	return s.enter(journal.Lists{}, func(c *journal.Course) { c.Stamps[src] = stamp }, append(events,
 		s.note("started", "resumed pass %d with %d of %d bytes confirmed and %d to replay", s.job.Pass, state.ConfirmedBytes(), s.job.Length, inflight))...)
 }
 
@@ -100,11 +100,6 @@ func (s *Session) sourceStamp() journal.Stamp {
 	return journal.Stamp(s.loop.Info(src).Stamp)
 }
 
-func (s *Session) oneDisk() bool {
-	id := s.loop.Info(src).ID
-	return id != "" && id == s.loop.Info(dst).ID
-}
-
 // onDamage returns an event of a kind for each run of blocks that a verification
 // found to differ.
 func onDamage(state *journal.State, kind journal.Kind) []journal.Event {
@@ -115,40 +110,4 @@ func onDamage(state *journal.State, kind journal.Kind) []journal.Event {
 		}
 	}
 	return events
-}
-
-// prepare connects and checks the sides, and for writing locks the destination.
-func (s *Session) prepare(sides [2]scheduler.Scrutiny, writing bool) error {
-	if !s.job.Prepared {
-		// The file may not exist yet, or not have its new size.
-		if sides[dst] = scheduler.ByWitnessesAlone; s.store.State().Marks.Len() == 0 {
-			sides[dst] = scheduler.AnyDisk
-		}
-	}
-	plan := scheduler.Plan{Sides: sides, Recheck: true, ConnectWithin: s.config.ConnectWithin}
-	if err := s.run(plan); err != nil || !writing {
-		return err
-	}
-	if err := s.vetForWriting(sides[src] != scheduler.Unused); err != nil {
-		return err
-	}
-	if err := s.onDestination(sides[dst], s.lock()); err != nil {
-		return err
-	}
-	return s.audit()
-}
-
-// onDestination runs operations on the destination.
-func (s *Session) onDestination(scrutiny scheduler.Scrutiny, ops ...transport.Op) error {
-	return s.run(scheduler.Plan{Sides: [2]scheduler.Scrutiny{dst: scrutiny}, Chores: ops})
-}
-
-// lock covers all that the job may write. A file that is not ranged is the
-// job's to its end, wherever that will be.
-func (s *Session) lock() transport.Op {
-	op := transport.Op{Kind: transport.Lock, Side: dst, Offset: s.job.Disks[dst].Offset, Length: s.job.Length}
-	if !s.job.Ranged {
-		op.Length = maxLength
-	}
-	return op
 }

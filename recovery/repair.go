@@ -40,7 +40,7 @@ func (s *Session) repair() error {
 	// The source's new address is taken only once it has matched the checksums.
 	source := s.job.Disks[src]
 	s.job.Disks[src] = state.Job.Disks[src]
-	err := s.begin(func(*journal.Course) {})
+	err := s.enter(journal.Lists{}, func(*journal.Course) {})
 	if s.job.Disks[src] = source; err != nil {
 		return err
 	}

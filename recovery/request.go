@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"nbdcpy/journal"
+	"nbdcpy/transport"
 )
 
 // Verb is what is asked of a job.
@@ -76,6 +77,10 @@ type Decision struct {
 	steps    []step
 	warnings []string
 	anew     bool // its verification counts nothing that an earlier one has found sound
+	// optional are the sides of Uses that are only looked at, if they can be reached.
+	optional [2]bool
+	watches  bool // the source of a finished pass must be as that found it
+	aside    bool // it verifies other disks than the job's, which is no part of its record
 }
 
 // step is one stretch of a verb, with a plan or a few.
@@ -91,6 +96,9 @@ const (
 	digest // make a blkhash that was asked for after the pass
 	measure
 )
+
+// needs reports whether the work cannot do without a side.
+func (d *Decision) needs(side transport.Side) bool { return d.Uses[side] && !d.optional[side] }
 
 func (d *Decision) has(s step) bool { return slices.Contains(d.steps, s) }
 

@@ -1,12 +1,14 @@
 // Package recovery gets from a journal and two disks to the work that remains.
-// Decide says what a verb does to a job. A Session then checks the disks, builds
-// the plans, and hands them to the one scheduler.
+//
+// A [Job] is opened, has any number of passes, and is closed. For each [Pass], [Decide]
+// says what the request comes to, and a [Session] builds the plans for the one scheduler.
+// Every path leads through three gates, which hold all checks of the disks: admit
+// before a connection is used, begin before a write, and seal before a success.
 package recovery
 
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"time"
 
 	"nbdcpy/journal"
@@ -38,6 +40,10 @@ type Config struct {
 	Approve func(*journal.Job) error
 	// OpenedReadOnly says that a dry run has opened so a destination that could be written.
 	OpenedReadOnly bool
+	// Roster, if set, has the user's other jobs. Host is transport.ThisHost, if other
+	// processes of this host can find the Folder by its name.
+	Roster Roster
+	Host   string
 	// Now and Spawn replace time.Now and the go statement, for simulation.
 	Now   func() time.Time
 	Spawn func(func())
@@ -60,6 +66,15 @@ type Session struct {
 	dry       bool  // it is a dry run, and changes no disk
 	blank     bool  // this session made or emptied the destination file
 	replaces  int64 // the size of the file that Start found as destination
+	scratch   bool  // the folder is a copy, so no other job is told anything
+
+	met [2]meeting
+	// turn is the lowest number that a job can have which takes the destination after this session has seen it.
+	turn int64
+	// locked is set once the session has the destination to itself, and entered once it may have written.
+	locked, entered bool
+	// sealed is set while no work has followed the seal, and stopped once the work has ended on request.
+	sealed, stopped bool
 }
 
 // NewSession returns a session that has no job yet.
@@ -70,9 +85,11 @@ func NewSession(config Config) *Session {
 	if config.Spawn == nil {
 		config.Spawn = func(f func()) { go f() }
 	}
-	return &Session{config: config, loop: scheduler.NewLoop(scheduler.Config{
-		Engine: config.Engine, Tuning: config.Tuning, Noted: config.Noted, Now: config.Now, Spawn: config.Spawn,
-	})}
+	s := &Session{config: config}
+	s.loop = scheduler.NewLoop(scheduler.Config{
+		Engine: config.Engine, Tuning: config.Tuning, Noted: config.Noted, Admit: s.admit, Now: config.Now, Spawn: config.Spawn,
+	})
+	return s
 }
 
 // Attach takes over the store of an existing job. job is the store's, with any
@@ -106,14 +123,15 @@ func (s *Session) Close() error {
 	return s.store.Close()
 }
 
-// run carries out a plan on a job that exists, where a side that cannot be
-// reached leaves the job unfinished.
-func (s *Session) run(plan scheduler.Plan) error {
-	err := s.loop.Run(plan)
+// run carries out a plan on a job that exists.
+func (s *Session) run(plan scheduler.Plan) error { return s.classify(s.loop.Run(plan)) }
+
+// classify says what a side that cannot be reached means for such a job.
+func (s *Session) classify(err error) error {
 	switch {
 	case !errors.Is(err, scheduler.ErrUnreachable) || errors.Is(err, transport.ErrBusy):
 		return err
-	case errors.Is(err, fs.ErrNotExist) && errors.Is(err, transport.ErrUnusable):
+	case absent(err):
 		return reclassify(scheduler.ErrDiffers, err)
 	case errors.Is(err, transport.ErrUnusable) && !s.connected:
 		return reclassify(ErrRefused, err)
@@ -135,6 +153,13 @@ func (s *Session) steer(change func(*journal.Course)) journal.Event {
 
 func (s *Session) note(topic, format string, args ...any) journal.Event {
 	return journal.Event{Kind: journal.Remark, Note: &journal.Note{Time: s.config.Now(), Topic: topic, Text: fmt.Sprintf(format, args...)}}
+}
+
+// warn tells the user, and leaves the journal alone.
+func (s *Session) warn(text string) {
+	if s.config.Noted != nil {
+		s.config.Noted(*s.note("warning", "%s", text).Note)
+	}
 }
 
 // tally returns an event that changes the job's summary.

@@ -1,7 +1,6 @@
 package recovery
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -24,6 +23,8 @@ type Spec struct {
 	// Shard picks one of Shards parts of the range, unless Shards is 0.
 	Shard, Shards int64
 	NoClobber     bool
+	// Unnamed says that the user has not named the job that Job.Start is to replace, and so has not given up its clients' writes.
+	Unnamed bool
 	// MeantRaw, by side, spares the warning that a disk looks like an image.
 	MeantRaw [2]bool
 	// Intent is that of the Decision about the new job.
@@ -53,7 +54,7 @@ func (s *Session) Start(spec Spec) error {
 	if early {
 		s.config.Spawn(func() { _, _ = create() }) // the second call collects the result
 	}
-	events, err := s.examine(spec)
+	events, err := s.examine(&spec)
 	// A store that was made for nothing still has to be closed.
 	if err == nil || early {
 		var failure error
@@ -65,7 +66,7 @@ func (s *Session) Start(spec Spec) error {
 		return err
 	}
 	s.loop.Attach(s.store)
-	s.fresh, s.dry = true, spec.DryRun
+	s.fresh, s.dry, s.scratch = true, spec.DryRun, spec.DryRun
 	course := spec.Intent
 	if err := s.takeLists(&course.Lists, spec.Changed, spec.Used); err != nil {
 		return err
@@ -77,7 +78,7 @@ func (s *Session) Start(spec Spec) error {
 	if course.Used && s.config.Tuning.DestinationIsZero && !s.loop.Info(dst).Missing {
 		events = append(events, s.note("warning", "an earlier job may have written to the destination, so zeroes are written in spite of --destination-is-zero"))
 	}
-	return s.conclude(s.begin(func(c *journal.Course) { *c = course }, append(events, s.note("started", "started a job of %s", s.describe()))...))
+	return s.conclude(s.enter(course.Lists, func(c *journal.Course) { *c = course }, append(events, s.note("started", "started a job of %s", s.describe()))...))
 }
 
 var firstContact = scheduler.Plan{Sides: [2]scheduler.Scrutiny{scheduler.AnyDisk, scheduler.AnyDisk}, ConnectWithin: connectWithin}
@@ -97,15 +98,15 @@ func (s *Session) connect(spec Spec) error {
 }
 
 // examine connects, settles the job's range, and returns warnings about it.
-func (s *Session) examine(spec Spec) ([]journal.Event, error) {
-	if err := s.connect(spec); err != nil {
+func (s *Session) examine(spec *Spec) ([]journal.Event, error) {
+	if err := s.connect(*spec); err != nil {
 		return nil, err
 	}
 	prepare, from, to := firstContact, s.loop.Info(src), s.loop.Info(dst)
-	if err := s.settleRange(spec, from, to); err != nil {
+	if err := s.settleRange(*spec, from, to); err != nil {
 		return nil, err
 	}
-	if err := s.vet(spec, from, to); err != nil {
+	if err := s.vet(*spec, from, to); err != nil {
 		return nil, err
 	}
 	if spec.Shards > 0 {
@@ -113,7 +114,7 @@ func (s *Session) examine(spec Spec) ([]journal.Event, error) {
 	}
 
 	var head []byte
-	header, reads := s.readHeaders(spec)
+	header, reads := s.readHeaders(spec.MeantRaw)
 	prepare.Chores = append([]transport.Op{s.lock()}, reads...)
 	if spec.NoClobber && to.Size > 0 {
 		// Each shard looks at its own range, since the others may have begun.
@@ -128,13 +129,17 @@ func (s *Session) examine(spec Spec) ([]journal.Event, error) {
 	if err := s.loop.Run(prepare); err != nil {
 		return nil, asRefusal(err)
 	}
+	if err := s.occupy(); err != nil {
+		return nil, err
+	}
 	if slices.ContainsFunc(head, func(b byte) bool { return b != 0 }) {
 		return nil, refuse("the destination holds data in its first MiB, and --no-clobber is set")
 	}
-	if spec.Approve != nil {
-		if err := spec.Approve(&s.job); err != nil {
-			return nil, err
-		}
+	if s.config.Tuning.DestinationIsZero && slices.ContainsFunc(s.neighbours(), func(other Listed) bool { return !other.Finished }) {
+		spec.Intent.Used = true
+	}
+	if err := s.begin(spec.Intent.Lists, spec.Approve); err != nil {
+		return nil, err
 	}
 	return s.warnings(header), nil
 }
@@ -153,66 +158,12 @@ func read(side transport.Side, offset int64, buf []byte) transport.Op {
 // asRefusal classifies a failure from before there is a job to resume.
 func asRefusal(err error) error {
 	switch {
-	case errors.Is(err, transport.ErrBusy), errors.Is(err, scheduler.ErrStopped):
+	case errors.Is(err, transport.ErrBusy), errors.Is(err, scheduler.ErrStopped), errors.Is(err, scheduler.ErrDiffers):
 		return err
 	case errors.Is(err, transport.ErrUnusable):
 		return reclassify(ErrRefused, err)
 	}
 	return reclassify(scheduler.ErrUnreachable, err)
-}
-
-// settleRange sets the job's offsets and length, and the size that a
-// destination file is to have.
-func (s *Session) settleRange(spec Spec, from, to transport.Info) error {
-	job := &s.job
-	source, destination := &job.Disks[src], &job.Disks[dst]
-	room := maxLength - max(source.Offset, destination.Offset)
-	fixed := !to.Missing && (to.Medium == transport.Export || to.Medium == transport.Device)
-	if fixed {
-		room = to.Size - destination.Offset
-	}
-	job.Length, job.OpenEnded = spec.Length, job.Ranged && spec.Length < 0
-	switch {
-	case from.Size >= 0 && source.Offset > from.Size:
-		return refuse("the source has %d bytes, so offset %d is past its end", from.Size, source.Offset)
-	case from.Size >= 0 && spec.Length > from.Size-source.Offset:
-		return refuse("the source has %d bytes, so %d bytes from offset %d run past its end", from.Size, spec.Length, source.Offset)
-	case to.Medium == transport.Stream && destination.Offset > 0, to.Medium == transport.Stream && spec.Shards > 0:
-		return refuse("a pipe as destination takes neither an offset nor shards")
-	case room < 0:
-		return refuse("the destination is too small: offset %d is past its end", destination.Offset)
-	case spec.Length >= 0:
-	case from.Size >= 0:
-		job.Length = from.Size - source.Offset
-	case spec.Shards > 0:
-		return refuse("shards need a source of known size, or --length")
-	case to.Missing && to.Medium == transport.Export:
-		return refuse("a new image needs a source of known size, or --length")
-	default:
-		job.Length, job.Unbounded = min(room, maxLength-1)+1, true
-		return nil
-	}
-	if job.Length > room && !fixed {
-		return refuse("the range of %d bytes is too large", job.Length)
-	}
-	if job.Length > min(room, maxLength) {
-		return refuse("the destination is too small: it has %d bytes, and the copy needs %d", to.Size, destination.Offset+job.Length)
-	}
-	if to.Medium == transport.File || to.Missing {
-		destination.Size = destination.Offset + job.Length
-	}
-	return nil
-}
-
-// narrowToShard cuts on the destination's grid of blocks, so that no two shards
-// write to the same one.
-func (s *Session) narrowToShard(shard, shards int64) {
-	blocks := s.job.Blocks().End
-	cut := func(i int64) int64 { return blocks/shards*i + min(i, blocks%shards) }
-	mine := s.job.Bytes(journal.Span{Start: cut(shard), End: cut(shard + 1)})
-	s.job.Disks[src].Offset += mine.Start
-	s.job.Disks[dst].Offset += mine.Start
-	s.job.Length, s.job.OpenEnded = mine.Len(), s.job.OpenEnded && shard == shards-1
 }
 
 func (s *Session) vet(spec Spec, from, to transport.Info) error {
@@ -226,19 +177,7 @@ func (s *Session) vet(spec Spec, from, to transport.Info) error {
 	case s.job.Bitmap != "" && from.Medium != transport.Export:
 		return refuse(noBitmaps)
 	}
-	return cmp.Or(refuseBeyond(spec.Intent.Lists, from.Size), s.vetForWriting(true))
-}
-
-// vetForWriting refuses a destination that cannot or must not be written.
-func (s *Session) vetForWriting(withSource bool) error {
-	if s.loop.Info(dst).ReadOnly && !s.config.OpenedReadOnly {
-		return refuse("the destination is read-only")
-	}
-	apart := max(s.job.Disks[src].Offset, s.job.Disks[dst].Offset) - min(s.job.Disks[src].Offset, s.job.Disks[dst].Offset)
-	if withSource && s.oneDisk() && (!s.job.Ranged || apart < s.job.Length) {
-		return refuse("the source and the destination are the same disk")
-	}
-	return nil
+	return s.vetForWriting()
 }
 
 func (s *Session) warnings(h headers) []journal.Event {

@@ -23,9 +23,6 @@ func (s *Session) beginPass(bitmap string) error {
 	state, job := s.store.State(), s.job
 	from, to := s.loop.Info(src), s.loop.Info(dst)
 	lists := state.Course.SyncLists
-	if err := refuseBeyond(lists, from.Size); err != nil {
-		return err
-	}
 	if !job.Ranged || job.OpenEnded {
 		job.Length = from.Size - job.Disks[src].Offset
 	}
@@ -53,11 +50,23 @@ func (s *Session) beginPass(bitmap string) error {
 		// A block with filled gaps is tried again, whatever a bitmap says.
 		events = append(events, journal.Event{Kind: journal.Claim, Span: journal.Span{Start: job.BlockAt(bytes.Start), End: job.BlockAt(bytes.End-1) + 1}})
 	}
+	given := lists
+	events = append(events, s.vouchForBitmap(&job.Bitmap)...)
 	if lists.Changed.ID != 0 && s.decision.request.Verb != Sync && from.Stamp.Modified > lists.Changed.Taken {
 		lists.Changed = journal.List{}
 		events = append(events, s.note("warning", "the source file has changed since the --changed list was given: reading the whole source"))
 	}
-	if told := state.Complete() && (bitmap != "" || lists.Changed.ID != 0); state.Course.Lists.Used.ID != 0 && lists.Used.ID == 0 && !told {
+	if job.Bitmap != "" || lists.Changed.ID != 0 {
+		doubt, err := s.vouchForSource(state, lists.Changed, job.Bitmap != "")
+		if err != nil {
+			return err
+		}
+		if doubt != "" {
+			job.Bitmap, lists.Changed = "", journal.List{}
+			events = append(events, s.note("warning", "%s: reading the whole source", doubt))
+		}
+	}
+	if told := state.Complete() && (job.Bitmap != "" || lists.Changed.ID != 0); state.Course.Lists.Used.ID != 0 && lists.Used.ID == 0 && !told {
 		events = append(events, s.note("warning",
 			"only the ranges of the job's --used list are copied; if others have come into use since it was made, give sync a new list with --used"))
 	}
@@ -65,11 +74,7 @@ func (s *Session) beginPass(bitmap string) error {
 		events = append(events, journal.Event{Kind: journal.Claim, Span: journal.Span{Start: end - 1, End: end}})
 	}
 	s.job = job
-	// A range that has grown may now reach into its own source, or into another job's.
-	if err := s.vetForWriting(true); err != nil {
-		return err
-	}
-	if job.OpenEnded {
+	if job.OpenEnded { // a range that has grown may now reach into another job's
 		if err := s.onDestination(scheduler.ByWitnessesAlone, s.lock()); err != nil {
 			return err
 		}
@@ -78,7 +83,7 @@ func (s *Session) beginPass(bitmap string) error {
 		c.Stage, c.Completed, c.Sync, c.Stamps[src] = journal.Copying, time.Time{}, journal.Order{}, s.sourceStamp()
 		c.Lists, c.SyncLists, c.Hash = journal.Lists{Changed: lists.Changed, Used: cmp.Or(lists.Used, c.Lists.Used)}, journal.Lists{}, c.Hash.Anew()
 	}
-	return s.begin(begun, append(events,
+	return s.enter(given, begun, append(events,
 		s.tally(func(summary *journal.Summary) {
 			*summary = journal.Summary{Links: summary.Links, Volatile: summary.Volatile, Unsettled: summary.Unsettled}
 		}),

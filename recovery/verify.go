@@ -33,7 +33,12 @@ type Report struct {
 	// Measured is set by a dry run, which has found DataBytes to look at, or -1 in a pipe.
 	Measured  bool
 	DataBytes int64
+
+	sealed bool
 }
+
+// Sealed reports whether the request has succeeded, and passed the last gate.
+func (r *Report) Sealed() bool { return r.sealed }
 
 // verify carries out the verification that was asked for, or goes on with it.
 func (s *Session) verify() error {
@@ -119,6 +124,12 @@ func (s *Session) check(compare bool) error {
 			return err
 		}
 	}
+	if s.disturbance() != "" { // what an earlier process found sound may be so no more
+		if err := s.loop.Append(uncheck(state)...); err != nil {
+			return err
+		}
+		state = s.store.State()
+	}
 	if err := s.loop.Append(s.note("started", "started to %s", mode), s.tally(func(summary *journal.Summary) { summary.Verifying = mode.String() })); err != nil {
 		return err
 	}
@@ -165,10 +176,15 @@ func (s *Session) check(compare bool) error {
 		events = append(events, s.adopt(job)...)
 	}
 	// If it has read all that has a checksum, the journal knows of all that others have written there.
-	if own && !s.job.Ranged && !found(state, journal.Sound) && state.BytesWithSums()+state.BytesWith(journal.Cloned) == report.CheckedBytes {
-		events = append(events, s.stampDestination())
+	whole := own && !found(state, journal.Sound) && state.BytesWithSums()+state.BytesWith(journal.Cloned) == report.CheckedBytes
+	if whole {
+		events = append(events, s.steer(func(c *journal.Course) { c.Stamps[dst], c.Unsealed = s.presentStamp(), false }))
 	}
-	return s.loop.Append(events...)
+	// But another job's data is written over only on the user's word.
+	if err := s.loop.Append(events...); err != nil || !whole || len(report.Damaged) > 0 || !state.Finished() {
+		return err
+	}
+	return s.reinstate()
 }
 
 // checkedJob returns the job with the addresses that a verification has checked,

@@ -65,8 +65,8 @@ func (m *machine) workAround(side *side, r *table.Request) bool {
 
 func (m *machine) retry(side *side, r *table.Request, err error) {
 	s, exhausted := r.Slot, r.Tries >= side.salvage.RetriesFor(r)
-	final := side.Info.Medium == transport.Stream || r.Kind == transport.Lock || r.Kind == transport.Resize || r.Kind == transport.Stat
-	answersItself := s.Task == table.Flush || !final && exhausted && (s.Task == table.Witness || s.Task == table.ClientRead)
+	final := side.Info.Medium == transport.Stream || r.Kind == transport.Lock || r.Kind == transport.Resize || r.Kind == transport.Stat || r.Kind == transport.Record
+	answersItself := s.Task == table.Flush || !final && exhausted && (s.Task == table.Witness || s.Task == table.Spot || s.Task == table.ClientRead)
 	indispensable := r.Changes() || s.Task == table.Setup || s.Phase >= table.Padding
 	switch {
 	case answersItself: // the part that wanted it deals with the error
@@ -120,7 +120,7 @@ func describeFailure(job *journal.Job, r *table.Request, err error) error {
 		return fmt.Errorf("cannot lock the %s: %w", side, err)
 	case transport.Resize:
 		return fmt.Errorf("cannot give the %s its size: %w", side, err)
-	case transport.Stat:
+	case transport.Stat, transport.Record:
 		return fmt.Errorf("cannot tell whether the %s file has changed: %w", side, err)
 	case transport.Allocation, transport.Dirty:
 		verb = "mapping"

@@ -36,7 +36,7 @@ func (m *machine) conclude() {
 	case m.policy.serves:
 		m.releaseSource()
 	case m.policy.start == nil:
-		m.done = m.allReady() && m.setUpOps == len(m.plan.Chores)
+		m.done = m.allReady() && m.setUpOps == len(m.plan.Chores) && m.look() && m.part()
 	default:
 		// Until all is settled, a rewind may have the source read again.
 		lastReadDone := !m.ledger.Busy() && m.ledger.Settled() && !m.src.salvage.Pending() && (!m.plan.Recheck || m.allReady())
@@ -58,7 +58,8 @@ func (m *machine) conclude() {
 	if m.policy.lists && m.result == nil {
 		m.endSurvey()
 	}
-	if m.stampsDestination() && m.dst.StampIsFinal() {
+	// The path may have come to lead to another file, which the journal must not take for the job's.
+	if id := m.ledger.State.Course.Stamps[destination].ID; m.stampsDestination() && m.dst.StampIsFinal() && (id == "" || id == m.dst.Info.Stamp.ID) {
 		m.ledger.Steer(func(c *journal.Course) { c.Stamps[destination] = journal.Stamp(m.dst.Info.Stamp) })
 	}
 	m.ledger.Close(m.table.WritesInFlight())

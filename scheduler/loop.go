@@ -2,6 +2,7 @@ package scheduler
 
 import (
 	"cmp"
+	"errors"
 	"slices"
 	"sync"
 	"time"
@@ -19,6 +20,9 @@ type Config struct {
 	Tuning Tuning
 	// Noted, if set, hears each line of history, on the loop's goroutine.
 	Noted func(journal.Note)
+	// Admit, if set, sees each new generation of a side before that carries any request.
+	// Its error ends the plan. The plan's own Scrutiny follows.
+	Admit func(transport.Side, transport.Info) error
 	Now   func() time.Time
 	// Spawn runs a function beside the loop.
 	Spawn func(func())
@@ -32,9 +36,10 @@ type Loop struct {
 	store   *journal.Store // nil until there is a job
 	// appended counts all events, of which the present plan found earlier.
 	appended, earlier uint64
-	failed            error // a plan that fails leaves operations behind, so it is the last
-	in                input
-	shownAt           time.Time
+	// A plan that fails leaves operations behind, so it is the last, unless it has only failed to reach a side.
+	failed  error
+	in      input
+	shownAt time.Time
 
 	// wantSync is set while the machine waits for events that no sync covers yet.
 	wantSync bool
@@ -59,6 +64,7 @@ const showEvery = 20 * time.Millisecond
 func NewLoop(config Config) *Loop {
 	seed := uint64(config.Now().UnixNano())
 	l := &Loop{config: config, machine: newMachine(config.Tuning, config.Engine.Buffers(), seed), rate: config.Tuning.Rate}
+	l.machine.admits = config.Admit
 	l.progress = Progress{Remaining: -1, Sides: [2]SideProgress{{State: "connecting"}, {State: "connecting"}}}
 	return l
 }
@@ -73,12 +79,12 @@ func (l *Loop) Attach(store *journal.Store) {
 	}
 }
 
-// Info describes a side's latest generation.
+// Info describes a side's latest generation, with the last Stamp and Sight that it has given.
 func (l *Loop) Info(side transport.Side) transport.Info { return l.machine.sides[side].Info }
 
 // Run carries out a plan, and returns once its result is durable.
 func (l *Loop) Run(plan Plan) error {
-	if l.failed != nil {
+	if stopped := errors.Is(l.failed, ErrStopped) && !errors.Is(l.failed, ErrUnfinished); l.failed != nil && (!stopped || plan.Within == 0) {
 		return l.failed
 	}
 	if l.store == nil {
@@ -89,8 +95,10 @@ func (l *Loop) Run(plan Plan) error {
 	l.earlier, l.in.completions, l.shownAt = l.appended, l.in.completions[:0], time.Time{}
 	for m := l.machine; ; {
 		if err := l.turn(); err != nil || m.done {
-			l.failed = cmp.Or(err, m.result)
-			return l.failed
+			if err = cmp.Or(err, m.result); plan.Mode != Prepare || !errors.Is(err, ErrUnreachable) {
+				l.failed = cmp.Or(err, l.failed)
+			}
+			return err
 		}
 		l.in.completions = l.config.Engine.Wait(l.in.completions[:0], max(m.turn.Wake.Sub(l.in.now), 0))
 	}
@@ -241,6 +249,7 @@ func (l *Loop) Dismiss() {
 	l.mu.Unlock()
 	m := l.machine
 	if m.table.Count(table.ClientRead) > 0 && m.dst.Outstanding > 0 {
+		l.failed = Classify(ErrUnreachable, errors.New("the destination does not answer"))
 		l.config.Engine.Submit([]transport.Op{{Kind: transport.Drop, Side: destination}})
 		lost := func(c transport.Completion) bool { return c.Event == transport.Lost && c.Side == destination }
 		for !slices.ContainsFunc(l.config.Engine.Wait(nil, turn.Idle), lost) {

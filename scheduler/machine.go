@@ -1,6 +1,7 @@
 package scheduler
 
 import (
+	"fmt"
 	"math/rand/v2"
 	"time"
 
@@ -37,6 +38,8 @@ type machine struct {
 	src, dst *side
 	// nextListed is journal.Store.NextListed, once there is a journal.
 	nextListed func(journal.List, int64) (journal.Span, error)
+	// admits is Config.Admit.
+	admits func(transport.Side, transport.Info) error
 
 	work
 }
@@ -53,6 +56,7 @@ type work struct {
 	hashing
 
 	adopting      bool   // what the destination shows of an untouched block is durable
+	looking       bool   // plan.Spots have been asked for
 	kept          int    // blocks that were not read, and gave a witness
 	setUpOps      int    // of plan.Chores, that are done
 	writes        uint64 // that have succeeded
@@ -133,7 +137,9 @@ func (m *machine) step(in *input) {
 	m.gauges.sample(m.turn.Now, in.now, m.heldBy())
 	m.turn.Begin(in.now, in.synced)
 	m.cap.Fill(in.now, in.rate)
-	if in.stop {
+	if m.plan.Within > 0 && m.turn.Reached(m.gauges.began.Add(m.plan.Within)) {
+		m.turn.Halt(Classify(ErrUnreachable, fmt.Errorf("there is no answer within %s", m.plan.Within)))
+	} else if in.stop && m.plan.Within == 0 {
 		m.turn.Halt(ErrStopped)
 	}
 	for i := range in.completions {
@@ -168,9 +174,10 @@ func (m *machine) complete(c *transport.Completion) {
 	case transport.Connected:
 		if side.Connected(c.Info) {
 			side.flow.Connected()
-			m.checkIdentity(side)
+			m.welcome(side)
 		}
 	case transport.Lost:
+		side.see(c)
 		m.lost(side, c.Err)
 	case transport.Sent:
 		m.transition(m.table.Outstanding(c.Tag), journal.Reading, journal.Confirming)
@@ -250,6 +257,8 @@ func (m *machine) ended(side *side, s *table.Slot) {
 			m.used.Blank(&s.Buffer, s.Bytes)
 		}
 		side.Witnessed(s.Witness, s.Memory, s.Err, side == m.dst && m.ledger.Damaged(m.job.BlockAt(s.Bytes.Start)))
+	case s.Task == table.Spot:
+		m.spotted(s)
 	case s.Task == table.Probe:
 		side.salvage.Probed(s.Err)
 	case s.Task == table.Setup:

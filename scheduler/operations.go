@@ -67,6 +67,8 @@ func (m *machine) submit(r *table.Request) {
 		}
 	case transport.Sum:
 		op.Buf, op.From = s.Summing, s.SumUnit
+	case transport.Record:
+		op.Tenure = m.plan.Chores[m.setUpOps].Tenure
 	case transport.Clone:
 		op.From = r.Bytes.Start + m.job.Disks[source].Offset
 	default:
@@ -143,15 +145,19 @@ func (m *machine) succeeded(side *side, r *table.Request, c *transport.Completio
 	case transport.Sum:
 		side.salvage.Succeeded(r.Bytes)
 	case transport.Allocation, transport.Dirty:
-		m.learn(side, s.Blocks, c.Extents)
+		if s.Task == table.Spot {
+			m.marked(s, c.Extents)
+		} else {
+			m.learn(side, s.Blocks, c.Extents)
+		}
 	case transport.Zero:
 		if totals.ZeroedBytes += n; s.Task == table.Zeroes {
 			side.flow.Zeroed(s.Blocks.Len(), latency)
 		}
 	case transport.Write, transport.Clone:
 		totals.WrittenBytes += n
-	case transport.Stat:
-		side.Info.Stamp = *c.Stamp
+	case transport.Stat, transport.Lock, transport.Record:
+		side.see(c)
 		return
 	case transport.Resize:
 		if side.Info.Missing = false; r.Flags&transport.GrowOnly == 0 || n > side.Info.Size {

@@ -64,6 +64,15 @@ type Plan struct {
 	// Chores are run one after another once the sides are ready. They use
 	// offsets on the disk, not in the copied range.
 	Chores []transport.Op
+	// Stats says of which sides Prepare then takes a new Stamp and Sight, and Spots
+	// are the pages that it checks meanwhile.
+	Stats [2]bool
+	Spots []Spot
+	// Parts makes Prepare release the destination, which must be Unused.
+	Parts bool
+	// Within, if set, ends a Prepare with ErrUnreachable after that long. Being
+	// bounded, such a plan is carried out after a Stop too.
+	Within time.Duration
 	// ConnectWithin, if set, bounds the time to reach the sides for the first time.
 	ConnectWithin time.Duration
 	// Lazy makes Serve copy only what clients touch.

@@ -34,6 +34,17 @@ func (m *machine) tend(side *side, health transport.Health) {
 	side.salvage.Probe()
 }
 
+// welcome lets the caller turn a new generation away, and otherwise checks it as the plan says.
+func (m *machine) welcome(side *side) {
+	if m.admits != nil {
+		if err := m.admits(side.Side, side.Info); err != nil {
+			side.Ban(err)
+			return
+		}
+	}
+	m.checkIdentity(side)
+}
+
 // checkIdentity makes sure that a side leads to the job's disk. Nothing else is
 // issued on it meanwhile.
 func (m *machine) checkIdentity(side *side) {

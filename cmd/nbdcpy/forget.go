@@ -26,7 +26,13 @@ func (c *forgetCommand) Run(list joblist.List) error {
 	}
 	// A running job that is served counts as holding them, since it may end at any moment.
 	guarded := c.Journal.Journal == "" && query.HoldsWrites(list, dir)
-	_, listed := list.Get(dir)
+	entry, listed := list.Get(dir)
+	if !listed {
+		_ = journal.Inspect(dir, func(store *journal.Store) error { // one that cannot be read names no job
+			entry.Job, entry.Served = store.State().Job, store.State().Course.Kind == journal.Served
+			return nil
+		})
+	}
 	switch folder, err := journal.Acquire(dir, false); {
 	case errors.Is(err, journal.ErrBusy):
 		return exit.Advise(err, "Stop it first: "+text.Command("stop", "--journal", dir))
@@ -39,6 +45,11 @@ func (c *forgetCommand) Run(list joblist.List) error {
 			"Once the job is complete, or those writes are no longer wanted, name it: "+text.Command("forget", "--journal", dir))
 	default:
 		if err := folder.Remove(); err != nil {
+			return err
+		}
+	}
+	if entry.Served {
+		if err := list.GiveUp(entry.Job.ID); err != nil {
 			return err
 		}
 	}

@@ -15,6 +15,7 @@ import (
 	"nbdcpy/cmd/internal/options"
 	"nbdcpy/cmd/internal/report"
 	"nbdcpy/cmd/internal/runner"
+	"nbdcpy/cmd/internal/sense"
 )
 
 // process holds the flags of the verbs that work on a job's disks, and what they all do.
@@ -22,26 +23,26 @@ type process struct {
 	options.Process `embed:""`
 }
 
-func (p *process) create(parsed *kong.Context, list joblist.List, job *options.NewJob, work runner.Work) error {
+func (p *process) create(parsed *kong.Context, list joblist.List, job *options.NewJob, work options.Work) error {
 	return p.start(parsed, list, job, work, (*runner.Runner).Create)
 }
 
 // start does work on two disks that are named.
-func (p *process) start(parsed *kong.Context, list joblist.List, job *options.NewJob, work runner.Work,
-	do func(*runner.Runner, *options.NewJob, runner.Work) report.Outcome,
+func (p *process) start(parsed *kong.Context, list joblist.List, job *options.NewJob, work options.Work,
+	do func(*runner.Runner, *options.NewJob) report.Outcome,
 ) error {
 	if err := cmp.Or(job.Place(&job.Source, &job.Destination), job.Shape(&job.Source, &job.Destination)); err != nil {
 		return p.refuse(err)
 	}
 	return p.launch(parsed, list, options.Moves{Source: job.Source, Destination: job.Destination}, &work,
-		func(r *runner.Runner) report.Outcome { return do(r, job, work) })
+		func(r *runner.Runner) report.Outcome { return do(r, job) })
 }
 
-func (p *process) continueWith(parsed *kong.Context, list joblist.List, moves options.Moves, work runner.Work) error {
+func (p *process) continueWith(parsed *kong.Context, list joblist.List, moves options.Moves, work options.Work) error {
 	if err := cmp.Or(moves.Place(&moves.Source, &moves.Destination), moves.Shape(&moves.Source, &moves.Destination)); err != nil {
 		return p.refuse(err)
 	}
-	return p.launch(parsed, list, moves, &work, func(r *runner.Runner) report.Outcome { return r.Continue(moves, work) })
+	return p.launch(parsed, list, moves, &work, func(r *runner.Runner) report.Outcome { return r.Continue(moves) })
 }
 
 // refuse reports flags that do not go together.
@@ -52,17 +53,17 @@ func (p *process) refuse(cause error) error {
 }
 
 // launch does the job here or in the background, and reports how it ended.
-func (p *process) launch(parsed *kong.Context, list joblist.List, disks options.Moves, work *runner.Work, do func(*runner.Runner) report.Outcome) error {
+func (p *process) launch(parsed *kong.Context, list joblist.List, disks options.Moves, work *options.Work, do func(*runner.Runner) report.Outcome) error {
 	child := detach.Adopt()
 	config, err := p.output(disks)
 	switch {
 	case p.Detach && work.DryRun:
 		err = exit.Refuse("a dry run cannot be detached: it has no job to keep its result")
-	case work.SharesInput(disks.Source.Endpoint):
+	case work.Lists.SharesInput(disks.Source.Endpoint):
 		err = exit.Refuse("a list and the source cannot both come from standard input")
 	case err == nil && p.Detach && child == nil:
 		var input io.Reader
-		if work.ReadsInput() {
+		if work.Lists.ReadsInput() {
 			input = os.Stdin
 		}
 		err = detach.Spawn(input)
@@ -70,17 +71,22 @@ func (p *process) launch(parsed *kong.Context, list joblist.List, disks options.
 			return err
 		}
 	case err == nil:
-		err = work.ReadLists()
-		defer work.CloseLists()
+		defer work.Lists.Close()
+		if err = work.Lists.Read(); err != nil {
+			err = exit.Refuse("%w", err)
+		}
 	}
 	out, outcome := report.New(config), report.Outcome{Err: err}
 	if err == nil {
-		for _, doubt := range append(work.Doubts(), disks.Source.Doubt(), disks.Destination.Doubt(), p.Rate.Doubt) {
+		for _, doubt := range append(work.Lists.Doubts(), disks.Source.Doubt(), disks.Destination.Doubt(), p.Rate.Doubt) {
 			if doubt != "" {
 				out.Warn("%s", doubt)
 			}
 		}
-		outcome = do(&runner.Runner{Flags: &p.Process, Memory: options.NewMemory(parsed), List: list, Out: out, Child: child})
+		for _, line := range work.Lists.Kinds() {
+			out.Debug("%s", line)
+		}
+		outcome = do(&runner.Runner{Flags: &p.Process, Work: work, Memory: options.NewMemory(parsed), List: list, Out: out, Child: child})
 	}
 	out.Finish(outcome)
 	if out.Close(); out.LostResult() {
@@ -93,7 +99,7 @@ func (p *process) launch(parsed *kong.Context, list joblist.List, disks options.
 func (p *process) output(disks options.Moves) (report.Config, error) {
 	config := report.Standard()
 	config.Quiet, config.Verbose, config.LogFormat, config.Progress = p.Quiet, p.Verbose, p.LogFormat, p.Progress.Bar
-	carriesData := func(fd int) bool { return runner.IsDescriptor(disks.Destination.Endpoint, fd) }
+	carriesData := func(fd int) bool { return sense.IsDescriptor(disks.Destination.Endpoint, fd) }
 	if carriesData(unix.Stdout) {
 		if config.Stdout = os.Stderr; p.JSON {
 			return config, exit.Refuse("--json cannot share standard output with the data: use --log-format json")

@@ -5,7 +5,6 @@ import (
 
 	"nbdcpy/cmd/internal/joblist"
 	"nbdcpy/cmd/internal/options"
-	"nbdcpy/cmd/internal/runner"
 	"nbdcpy/recovery"
 )
 
@@ -28,5 +27,5 @@ Examples:
 }
 
 func (c *resumeCommand) Run(parsed *kong.Context, list joblist.List) error {
-	return c.continueWith(parsed, list, c.Moves, runner.Work{Verb: recovery.Resume, Changes: c.Changes, Hashing: &c.Hashing, Then: &c.Verification, Export: &c.Export})
+	return c.continueWith(parsed, list, c.Moves, options.Work{Verb: recovery.Resume, Changes: c.Changes, Hashing: &c.Hashing, Then: &c.Verification, Export: &c.Export})
 }

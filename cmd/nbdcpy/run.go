@@ -5,7 +5,7 @@ import (
 
 	"nbdcpy/cmd/internal/joblist"
 	"nbdcpy/cmd/internal/options"
-	"nbdcpy/cmd/internal/runner"
+	"nbdcpy/cmd/internal/rangelist"
 	"nbdcpy/recovery"
 )
 
@@ -29,5 +29,5 @@ Examples:
 }
 
 func (c *runCommand) Run(parsed *kong.Context, list joblist.List) error {
-	return c.create(parsed, list, &c.NewJob, runner.Work{Verb: recovery.Run, Changes: c.Changes, UsedFile: c.Used, Then: &c.Verification, Hashing: &c.Hashing})
+	return c.create(parsed, list, &c.NewJob, options.Work{Verb: recovery.Run, Changes: c.Changes, Lists: rangelist.Files{Used: c.Used}, Then: &c.Verification, Hashing: &c.Hashing})
 }

@@ -5,7 +5,7 @@ import (
 
 	"nbdcpy/cmd/internal/joblist"
 	"nbdcpy/cmd/internal/options"
-	"nbdcpy/cmd/internal/runner"
+	"nbdcpy/cmd/internal/rangelist"
 	"nbdcpy/recovery"
 )
 
@@ -27,5 +27,5 @@ Examples:
 }
 
 func (c *serveCommand) Run(parsed *kong.Context, list joblist.List) error {
-	return c.create(parsed, list, &c.NewJob, runner.Work{Verb: recovery.Serve, Changes: c.Changes, UsedFile: c.Used, Export: &c.Export})
+	return c.create(parsed, list, &c.NewJob, options.Work{Verb: recovery.Serve, Changes: c.Changes, Lists: rangelist.Files{Used: c.Used}, Export: &c.Export})
 }

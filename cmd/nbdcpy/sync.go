@@ -5,15 +5,15 @@ import (
 
 	"nbdcpy/cmd/internal/joblist"
 	"nbdcpy/cmd/internal/options"
-	"nbdcpy/cmd/internal/runner"
+	"nbdcpy/cmd/internal/rangelist"
 	"nbdcpy/recovery"
 )
 
 type syncCommand struct {
 	options.Pair         `embed:""`
 	options.Again        `embed:""`
-	Bitmap               string `xor:"changes" placeholder:"NAME" help:"Only what this QEMU dirty bitmap marks has changed."`
-	Changed              string `xor:"changes" placeholder:"FILE" complete:"file" help:"Only the ranges in this list have changed. - is standard input."`
+	Bitmap               string   `xor:"changes" placeholder:"NAME" help:"Only what this QEMU dirty bitmap marks has changed."`
+	Changed              []string `xor:"changes" sep:"none" placeholder:"FILE" complete:"file" help:"Only the ranges in this list have changed. Several lists count together, and - is standard input."`
 	options.Usage        `embed:""`
 	options.Moves        `embed:""`
 	options.Verification `embed:""`
@@ -33,8 +33,8 @@ Examples:
 }
 
 func (c *syncCommand) Run(parsed *kong.Context, list joblist.List) error {
-	work := runner.Work{
-		Verb: recovery.Sync, Changes: c.Changes, Then: &c.Verification, Hashing: &c.Hashing, Bitmap: c.Bitmap, ChangedFile: c.Changed, UsedFile: c.Used,
+	work := options.Work{
+		Verb: recovery.Sync, Changes: c.Changes, Then: &c.Verification, Hashing: &c.Hashing, Bitmap: c.Bitmap, Lists: rangelist.Files{Changed: c.Changed, Used: c.Used},
 	}
 	switch job, err := c.Job(c.Moves, c.Again); {
 	case err != nil:

@@ -7,6 +7,7 @@ import (
 
 	"nbdcpy/cmd/internal/joblist"
 	"nbdcpy/cmd/internal/options"
+	"nbdcpy/cmd/internal/rangelist"
 	"nbdcpy/cmd/internal/runner"
 	"nbdcpy/recovery"
 )
@@ -33,11 +34,11 @@ Examples:
 }
 
 func (c *verifyCommand) Run(parsed *kong.Context, list joblist.List) error {
-	work := runner.Work{Verb: recovery.Verify, Check: recovery.VerifyOptions{Compare: c.Compare, Repair: c.Repair}, UsedFile: c.Used}
+	work := options.Work{Verb: recovery.Verify, Check: recovery.VerifyOptions{Compare: c.Compare, Repair: c.Repair}, Lists: rangelist.Files{Used: c.Used}}
 	switch job, err := c.Job(c.Moves, options.Again{}); {
 	case err != nil:
 		return c.refuse(err)
-	case job == nil && c.Used != "":
+	case job == nil && c.Used != nil:
 		return c.refuse(errors.New("--used needs SRC and DST: a job has its own list"))
 	case job == nil:
 		return c.continueWith(parsed, list, c.Moves, work)

@@ -164,6 +164,9 @@ func (w *world) knowinglyChanged(before *journal.State, snapshot []byte) bool {
 // be another of the same size, if the journal has a witness that tells them apart.
 func (p *process) diskBehind(side transport.Side, first bool) *disk {
 	own := p.disks[side]
+	if p.looked[side] = p.accidents; own.inode != nil {
+		return p.openFile()
+	}
 	if other := p.impostors[side]; other != nil {
 		p.misled = true
 		return other

@@ -30,6 +30,7 @@ type disk struct {
 	// A source may be a file, whose time of change can be seen.
 	file     bool
 	modified int64
+	inode    *inode // of a destination that is one
 	// inherited is set if the cache began with writes from before the job.
 	inherited bool
 	maxZero   int64
@@ -47,7 +48,11 @@ func (w *world) diskOf(content []byte) *disk {
 }
 
 func (d *disk) stamp() transport.Stamp {
-	return transport.Stamp{ID: "file", Size: int64(len(d.cache)), Modified: d.modified}
+	stamp := transport.Stamp{ID: "file", Size: int64(len(d.cache)), Modified: d.modified}
+	if d.inode != nil {
+		stamp.ID += d.inode.identity().Name
+	}
+	return stamp
 }
 
 // content returns runs of noise and of zeroes, some longer than a block.
@@ -164,6 +169,9 @@ func (w *world) capabilities(d *disk) *transport.Info {
 	}
 	if d.file {
 		info.Medium, info.Stamp = transport.File, d.stamp()
+	}
+	if d.inode != nil {
+		d.inode.describe(info)
 	}
 	if !d.writeThrough {
 		info.CanFlush = d.inherited || w.chance(0.85)

@@ -100,13 +100,17 @@ func (e *engine) Submit(ops []transport.Op) {
 		case transport.Drop, transport.Release:
 			e.checkPatience(g)
 			e.lose(g, errors.New("dropped"))
+			if d := g.disk; op.Kind == transport.Release && d != nil && d.inode != nil && d.inode.helper {
+				e.touch(d)
+				e.ready[len(e.ready)-1].Stamp = new(d.stamp())
+			}
 		case transport.Spread:
 			if g.tcp != nil { // another disk behind the address may have no path
 				g.tcp.spread(int(op.Length))
 			}
 		default:
 			e.checkRequest(g.info, op)
-			e.require(g.disk == e.disks[dst] || op.Kind != transport.Write && op.Kind != transport.Zero, "a write to another disk")
+			e.require(g.disk == e.disks[dst] || e.contested || op.Kind != transport.Write && op.Kind != transport.Zero, "a write to another disk")
 			e.process.checkOrder(op)
 			e.send(g, op)
 		}
@@ -114,7 +118,7 @@ func (e *engine) Submit(ops []transport.Op) {
 }
 
 func (e *engine) checkRequest(info *transport.Info, op transport.Op) {
-	if op.Kind == transport.Lock || op.Kind == transport.Stat {
+	if slices.Contains([]transport.Kind{transport.Lock, transport.Stat, transport.Resize, transport.Record}, op.Kind) {
 		return
 	}
 	end, unit := op.Offset+op.Length, info.MinBlock
@@ -146,7 +150,10 @@ func (e *engine) connect(side transport.Side) {
 		case e.chance(e.weather.refuse):
 			e.lose(g, syscall.ECONNREFUSED)
 		default:
-			g.disk = e.process.diskBehind(side, !e.reached[side])
+			if g.disk = e.process.diskBehind(side, !e.reached[side]); g.disk == nil {
+				e.lose(g, errAbsent)
+				return
+			}
 			g.disk.takeOver()
 			g.info, g.life, e.reached[side] = e.capabilities(g.disk), g.disk.life, true
 			if p := g.disk.path; p != nil {
@@ -171,7 +178,7 @@ func (e *engine) lose(g *generation, cause error) {
 		if r.Kind == transport.Read || r.Kind == transport.Sum {
 			scribble(r.Buf)
 		}
-		if r.data != nil && !r.executed && e.chance(0.5) {
+		if r.data != nil && !r.executed && d.inode == nil && e.chance(0.5) {
 			e.after(e.upTo(min(e.timeout, scheduler.LateWriteGrace)-time.Millisecond), d.fenced(func() {
 				if d.life == g.life {
 					e.log("late write at %d+%d", r.Offset, r.Length)
@@ -223,7 +230,7 @@ func (e *engine) arrive(g *generation, r *request) {
 	switch {
 	case d.far && e.interrupted(g, func() { e.arrive(g, r) }):
 		return
-	case d.life != g.life, e.chance(e.weather.drop):
+	case d.life != g.life, e.chance(e.weather.drop), d.inode != nil && shrunk(g, r.Op):
 		e.lose(g, errReset)
 		return
 	case e.chance(e.weather.silence):
@@ -237,7 +244,7 @@ func (e *engine) arrive(g *generation, r *request) {
 		return
 	}
 	r.executed = true
-	c, data := e.execute(d, r)
+	c, data := e.execute(g, r)
 	var reply func()
 	reply = func() {
 		if g.over || g.silent || d.far && e.interrupted(g, reply) {
@@ -262,13 +269,23 @@ func (e *engine) arrive(g *generation, r *request) {
 	r.stream.carry(int64(len(data)), func() { e.after(e.upTo(d.latency), reply) })
 }
 
-func (e *engine) execute(d *disk, r *request) (c transport.Completion, data []byte) {
+func (e *engine) execute(g *generation, r *request) (c transport.Completion, data []byte) {
+	d := g.disk
+	if d.inode != nil {
+		if c, done := e.onHost(g, r.Op); done {
+			return c, nil
+		} else if r.data != nil {
+			e.checkWriter(d)
+		}
+	}
 	c = transport.Completion{Side: r.Side, Tag: r.Tag}
 	bytes := journal.Span{Start: r.Offset, End: r.Offset + r.Length}
 	switch {
 	case r.Kind == transport.Lock:
 	case r.Kind == transport.Stat:
-		c.Stamp = new(d.stamp())
+		c.Stamp, e.looked[r.Side] = new(d.stamp()), e.accidents
+	case bytes.End > int64(len(d.cache)): // a file that was cut short
+		c.Err = syscall.EIO
 	case r.Kind == transport.Flush && e.chance(e.weather.flushErrors):
 		d.failFlush()
 		c.Err = syscall.EIO

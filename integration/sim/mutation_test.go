@@ -39,6 +39,15 @@ var mutations = []struct{ name, file, right, wrong, caught string }{
 	{"taking a list's word for a checksum", "scheduler/write.go", "s.Diff.Unproven {", "s.Diff.Unproven && !BROKEN {", "does not match its checksum"},
 	{"going by a patched block's checksum", "scheduler/pages.go", "unknown := mark.Content != journal.Summed",
 		"if BROKEN { return m.src }\nunknown := mark.Content != journal.Summed", lost},
+	{"no admit gate for later connections", "recovery/admit.go", `return s.stillOurs(info, "")`, "if BROKEN { return nil }\nreturn s.stillOurs(info, \"\")", "writes over a"},
+	{"no admit gate for later processes", "recovery/admit_audit.go", "if what == \"\" {", "if what == \"\" || BROKEN {", "writes over a|the disks differ"},
+	{"no begin gate", "recovery/begin.go", "if err := cmp.Or(s.vetForWriting(),", "if BROKEN { return nil }\nif err := cmp.Or(s.vetForWriting(),", "writes over a guest"},
+	{"taking a list that does not fit", "recovery/begin_lists.go", "if s.job.Unbounded {", "if s.job.Unbounded || BROKEN {", "the disks differ"},
+	{"taking changes for any source", "recovery/begin_lists.go", "if spot.Failed || spot.Marked {", "if spot.Failed || spot.Marked || BROKEN {", "the disks differ"},
+	{"no seal", "recovery/seal.go", "source, watched, err := s.watchedSource()", "if BROKEN { return nil }\nsource, watched, err := s.watchedSource()", "the destination is gone"},
+	{"sealing without the source", "recovery/seal.go", "if err != nil || !watched {", "if err != nil || !watched || BROKEN {", "the disks differ"},
+	{"sealing without witnesses", "recovery/seal.go", "spot.Witness.Bytes; spot.Differs {", "spot.Witness.Bytes; spot.Differs && !BROKEN {", "the disks differ"},
+	{"remembering no tenure", "recovery/enter.go", "!recorded && to.Custody != nil", "!recorded && to.Custody != nil && !BROKEN", "writes over a"},
 	{"counting an earlier verify's verdicts", "recovery/do.go", "if d.anew", "if d.anew && !BROKEN", "verify missed"},
 }
 

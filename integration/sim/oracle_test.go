@@ -38,7 +38,7 @@ type oracle struct {
 // observe checks that what is confirmed never goes back within a pass, and that
 // what clients wrote stays theirs.
 func (w *world) observe(state *journal.State) {
-	if state == nil || state == w.seen {
+	if state == nil || state == w.seen || w.contested {
 		return
 	}
 	for len(w.sources) < int(state.Job.Pass) {

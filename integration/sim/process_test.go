@@ -38,6 +38,10 @@ const (
 func (p *process) turn() {
 	p.turns++
 	p.observe(p.session.State())
+	if strike := p.during; strike != nil && p.chance(0.05) {
+		p.during = nil
+		strike(p)
+	}
 	if p.weather == (weather{}) {
 		p.require(p.turns < maxTurns && p.now.Sub(p.began) < maxRunning, "the job does not end once the faults have stopped")
 		return
@@ -73,7 +77,9 @@ func (w *world) run(r recovery.Request, d recovery.Decision) (p *process, report
 		Now:   func() time.Time { return w.now },
 		Noted: func(n journal.Note) { w.log("note: %s %s: %s", n.Topic, n.Side, n.Text) },
 		Connected: func() {
-			if d.Serves() {
+			if d.Serves() && w.contested {
+				p.hostGuest()
+			} else if d.Serves() {
 				p.admitClients()
 			}
 		},

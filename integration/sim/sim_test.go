@@ -41,7 +41,11 @@ func play(seed uint64, trace func(string, ...any)) (w *world, err error) {
 			err = fmt.Errorf("seed %d: panic: %v\n%s", seed, r, debug.Stack())
 		}
 	}()
-	w.live()
+	if seed >= contestedSeeds {
+		w.contend()
+	} else {
+		w.live()
+	}
 	return w, nil
 }
 
@@ -62,6 +66,9 @@ func TestPromisesHoldThroughEveryFault(t *testing.T) {
 				w, err := play(*firstSeed+i, nil)
 				if err == nil && i%farEvery == 0 {
 					_, err = play(farSeeds+*firstSeed+i, nil)
+				}
+				if err == nil && i%contestedEvery == 0 {
+					_, err = play(contestedSeeds+*firstSeed+i, nil)
 				}
 				if crashes.Add(int64(w.crashes)); err != nil {
 					if *until == "" {

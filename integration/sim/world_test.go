@@ -40,6 +40,7 @@ type world struct {
 	paranoid bool
 
 	oracle
+	contest
 	clients *clients // nil unless the job has been served
 	crashes int
 }

@@ -83,6 +83,15 @@ func Code(err error) int {
 	return Failed
 }
 
+// UnlessSealed returns the error of a command that has worked on a job. That is nil, and
+// the code OK, only with a report that has passed the last gate.
+func UnlessSealed(err error, report *recovery.Report) error {
+	if err == nil && !report.Sealed() {
+		return errors.New("the work has ended without its last check")
+	}
+	return err
+}
+
 // Refuse returns an error with the code Refused.
 func Refuse(format string, args ...any) error {
 	return scheduler.Classify(recovery.ErrRefused, fmt.Errorf(format, args...))

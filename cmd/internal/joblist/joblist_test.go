@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"nbdcpy/journal"
-	"nbdcpy/transport"
 )
 
 func must(t *testing.T, errs ...error) {
@@ -56,26 +55,5 @@ func TestPruningBoundsTheListAndKeepsUnfinishedJobs(t *testing.T) {
 	}
 	if _, err := os.Stat(debris); err == nil {
 		t.Error("a folder without a job was kept")
-	}
-}
-
-func TestOnlyOverlappingRangesOfOneAddressConflict(t *testing.T) {
-	list := List{root: t.TempDir()}
-	first, second, elsewhere := list.Lock("a"), list.Lock("a"), list.Lock("b")
-	must(t, first.Take(0, 1), first.Take(0, 100), second.Take(100, 100), elsewhere.Take(0, 100))
-	if err := second.Take(99, 1); !errors.Is(err, transport.ErrBusy) {
-		t.Errorf("an overlap gave %v", err)
-	}
-	first.Release()
-	third := list.Lock("a")
-	if err := third.Take(150, 1); !errors.Is(err, transport.ErrBusy) {
-		t.Errorf("one holder's release freed another's range: %v", err)
-	}
-	must(t, third.Take(0, 100))
-	for _, lock := range []*Lock{second, third, elsewhere} {
-		lock.Release()
-	}
-	if left := list.files(locksDir); len(left) > 0 {
-		t.Errorf("left behind: %v", left)
 	}
 }

@@ -1,10 +1,11 @@
-// Package joblist keeps the user's state folder: the list of jobs, the journals
-// of jobs that were given no folder, and locks on exports.
+// Package joblist keeps the user's state folder: the list of jobs, and the
+// journals of jobs that were given no folder.
 package joblist
 
 import (
 	"bytes"
 	"cmp"
+	"crypto/rand"
 	"crypto/sha256"
 	"encoding/gob"
 	"errors"
@@ -23,7 +24,7 @@ import (
 const (
 	entriesDir   = "jobs"
 	journalsDir  = "journals"
-	locksDir     = "locks"
+	givenUpDir   = "given-up"
 	overtakenDir = "overtaken"
 )
 
@@ -108,7 +109,7 @@ func replace(path string, content []byte) error {
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return err
 	}
-	draft := fmt.Sprintf("%s.%d", path, os.Getpid())
+	draft := path + "." + rand.Text()
 	if err := os.WriteFile(draft, content, 0o600); err != nil {
 		_ = os.Remove(draft)
 		return err

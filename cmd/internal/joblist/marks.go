@@ -53,3 +53,15 @@ func (l List) Bury(e Entry) error {
 
 // Buried returns the newest job that Bury was given.
 func (l List) Buried() (Entry, bool) { return read(filepath.Join(l.root, buriedName)) }
+
+// GiveUp notes that what a job's clients may have written is no longer wanted. Its
+// destination's host remembers the job, and would otherwise keep others away.
+func (l List) GiveUp(id string) error {
+	return replace(filepath.Join(l.root, givenUpDir, fileName(id)), nil)
+}
+
+// GivenUp reports whether GiveUp was called for a job.
+func (l List) GivenUp(id string) bool {
+	_, err := os.Stat(filepath.Join(l.root, givenUpDir, fileName(id)))
+	return err == nil
+}

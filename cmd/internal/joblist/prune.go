@@ -44,11 +44,6 @@ func (l List) Prune() {
 			_ = folder.Close()
 		}
 	}
-	for _, path := range l.files(locksDir) {
-		if file, err := os.OpenFile(path, os.O_RDWR, 0); err == nil {
-			(&Lock{path: path, file: file}).release(old(path))
-		}
-	}
 }
 
 func old(path string) bool {

@@ -74,7 +74,7 @@ type Changes struct {
 
 // Usage is the flag of the verbs that can leave out a source's free space.
 type Usage struct {
-	Used string `placeholder:"FILE" complete:"file" help:"Only the ranges in this list matter, and the rest counts as zero. - is standard input."`
+	Used []string `sep:"none" placeholder:"FILE" complete:"file" help:"Only the ranges in this list matter, and the rest counts as zero. Several lists count together, and - is standard input."`
 }
 
 // Moves name servers that are no longer where the journal has them.

@@ -1,13 +1,17 @@
 package options
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"math/bits"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 
 	"github.com/alecthomas/kong"
+	"golang.org/x/sys/unix"
 
 	"nbdcpy/cmd/internal/units"
 	"nbdcpy/journal"
@@ -85,4 +89,23 @@ func (h *Hashing) File() string {
 		return ""
 	}
 	return string(h.BlkhashFile)
+}
+
+// Deliver puts a finished job's hash into its file. If it has none, it returns the hash for standard output.
+func (h *Hashing) Deliver(sum string) (string, error) {
+	if h.File() == "" {
+		return sum, nil
+	}
+	file, err := os.OpenFile(h.File(), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o666)
+	if err == nil {
+		_, err = fmt.Fprintln(file, sum)
+		if errSync := file.Sync(); !errors.Is(errSync, unix.EINVAL) { // as of a pipe
+			err = cmp.Or(err, errSync)
+		}
+		err = cmp.Or(err, file.Close())
+	}
+	if err != nil {
+		return "", fmt.Errorf("the copy is complete and its blkhash is %s, which cannot be written: %w", sum, err)
+	}
+	return "", nil
 }

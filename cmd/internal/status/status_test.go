@@ -168,9 +168,9 @@ func TestASecretIsNeitherKeptNorRunnable(t *testing.T) {
 		t.Fatal(err)
 	}
 	state := stateOf(1)
-	words := DiskWords(endpoint)
+	words := endpoint.Address()
 	state.Job.Disks[0].Words = words
-	if _, err := transport.ParseEndpoint(words); err == nil || !Withheld(words) {
+	if _, err := transport.ParseEndpoint(words); err == nil || !words.Withheld() {
 		t.Errorf("%q could be run", words)
 	}
 	if next := NextCommand("/j", state, ""); strings.Contains(next, "hunter2") || !strings.HasSuffix(next, "--source '[ nbdkit ssh password=*** ]'") {

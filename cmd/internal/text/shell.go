@@ -22,7 +22,7 @@ func join(words []string, printable bool) string {
 	quoted := make([]string, len(words))
 	for i, word := range words {
 		switch {
-		case plainWord.MatchString(word):
+		case plainWord.MatchString(word), !printable && plainWord.MatchString(strings.ReplaceAll(word, "*", "_")): // Split expands nothing
 			quoted[i] = word
 		case printable && Escape(word) != word:
 			quoted[i] = dollarQuote(word)

@@ -124,9 +124,14 @@ func (l *Link) Witnessed(w journal.Witness, read []byte, err error, excused bool
 }
 
 func (l *Link) ban(class error, format string, args ...any) {
+	l.Ban(turn.Classify(class, fmt.Errorf(format, args...)))
+}
+
+// Ban keeps all requests from the generation, and halts the plan.
+func (l *Link) Ban(err error) {
 	l.state = banned
 	l.turn.NoWrites = l.turn.NoWrites || l.Side == transport.Destination
-	l.turn.Halt(turn.Classify(class, fmt.Errorf(format, args...)))
+	l.turn.Halt(err)
 }
 
 // stampEvery is how often a file is looked at while it is watched.

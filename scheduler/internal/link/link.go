@@ -105,6 +105,9 @@ func (l *Link) Begin(terms Terms, totals *journal.Link) {
 // Ready reports whether the link leads to the job's disk.
 func (l *Link) Ready() bool { return l.state == ready }
 
+// Down reports whether it has no generation, and none is on its way.
+func (l *Link) Down() bool { return l.state == down }
+
 // Checking reports whether it is connected, and takes only reads of witnesses.
 func (l *Link) Checking() bool { return l.state == checking }
 

@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	kinds       = transport.Sum + 1
+	kinds       = transport.Record + 1
 	maxPatience = 6 * time.Hour
 )
 

@@ -31,6 +31,7 @@ const (
 	Probe // tells an unreadable range from a failing side
 	Ping  // tells a slow server from a dead one
 	Stat
+	Spot  // one of Plan.Spots, whose index is its Version
 	Setup // one of Plan.Chores, at an offset on the disk and not in the copied range
 	tasks
 )

@@ -1,4 +1,4 @@
-package runner
+package recovery
 
 import (
 	"errors"
@@ -9,19 +9,17 @@ import (
 )
 
 // distrust says why someone else could have put a command into the journal in
-// dir, or returns nil.
-func distrust(dir string) error {
+// dir, or returns nil. unshared is as in Options.
+func distrust(dir string, unshared fs.FileMode) error {
 	root, err := os.Stat(dir)
 	if err != nil {
 		return err
 	}
 	const othersWrite, othersEnter = 0o022, 0o011
-	// The store makes its files under the umask. That is harmless in a folder that others cannot enter.
+	// The store's own files may be open to others. That is harmless in a folder that they cannot enter.
 	forbidden := fs.FileMode(othersWrite)
 	if root.Mode()&othersEnter == 0 {
-		umask := syscall.Umask(0o077)
-		syscall.Umask(umask)
-		forbidden &= fs.FileMode(umask)
+		forbidden &= unshared
 	}
 	return fs.WalkDir(os.DirFS(dir), ".", func(name string, entry fs.DirEntry, err error) error {
 		if name == "lost+found" && entry.IsDir() {

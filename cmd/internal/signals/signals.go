@@ -1,4 +1,5 @@
-package runner
+// Package signals turns signals into a stop, and into the exit code that they call for.
+package signals
 
 import (
 	"os"
@@ -14,9 +15,9 @@ import (
 // timeout(1) sends each to the process and then to its group.
 const echoWindow = 20 * time.Millisecond
 
-// watchSignals calls stop at the first signal, and exits at the second. It
+// Watch calls stop at the first signal, and exits at the second. It
 // returns the exit code that the first calls for, which is 0 until then.
-func watchSignals(stop func()) *atomic.Int32 {
+func Watch(stop func()) *atomic.Int32 {
 	// A reader that has left must not end the copy. Ignoring the signal would pass that on to subprocesses.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 
