@@ -123,7 +123,7 @@ func (m *machine) begin(now time.Time, plan Plan, state *journal.State, nextSum 
 			m.table.Carve(m.memory, int(m.job.BlockSize))
 			s.flow.BlockSize = m.job.BlockSize
 		}
-		if s.Needed && (s.Checking() || s.Ready() && plan.Recheck) {
+		if s.Needed && (s.Checking() || s.Ready() && (plan.Recheck || s.passed < min(plan.Sides[i], ByWitnesses))) {
 			m.checkIdentity(s)
 		}
 	}

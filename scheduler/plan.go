@@ -59,7 +59,8 @@ type Plan struct {
 	Mode   Mode
 	Blocks journal.RangeMap[bool]
 	Sides  [2]Scrutiny
-	// Recheck checks the sides that an earlier plan left connected.
+	// Recheck checks the sides that an earlier plan left connected. So does any plan
+	// with a side that has reconnected under less scrutiny than its own.
 	Recheck bool
 	// Chores are run one after another once the sides are ready. They use
 	// offsets on the disk, not in the copied range.

@@ -17,6 +17,8 @@ type side struct {
 	salvage salvage.Salvage
 	queue   *table.Queue
 	query   query
+	// passed is the scrutiny that a generation has had, if it took the place of another.
+	passed  Scrutiny
 	filters []*extents.List // what they leave out counts as a hole
 }
 

@@ -49,6 +49,9 @@ func (m *machine) welcome(side *side) {
 // issued on it meanwhile.
 func (m *machine) checkIdentity(side *side) {
 	scrutiny := m.plan.Sides[side.Side]
+	if side.passed = scrutiny; !side.Met {
+		side.passed = ByWitnesses // the caller knows what it has asked of the first
+	}
 	expected := link.Expected{
 		Disk: m.job.Disks[side.Side], BySize: scrutiny > AnyDisk, Writable: side == m.dst && m.policy.writes,
 		// Other jobs may have ranges further on in a file.

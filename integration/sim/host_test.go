@@ -80,7 +80,11 @@ func (e *engine) onHost(g *generation, op transport.Op) (c transport.Completion,
 		d.inode.tenures = append(slices.DeleteFunc(d.inode.tenures, func(t transport.Tenure) bool {
 			return t.Owner == op.Tenure.Owner || op.Tenure.Start <= t.Start && t.End <= op.Tenure.End
 		}), *op.Tenure)
-	case transport.Stat, transport.Lock:
+	case transport.Lock:
+		if e.process.store == nil || e.process.request.Vouched {
+			e.turns[e.job.ID] = e.now
+		}
+	case transport.Stat:
 	default:
 		return c, false
 	}
@@ -130,6 +134,6 @@ func (d *disk) resize(size int64) {
 func (e *engine) checkWriter(d *disk) {
 	job, n := e.job.ID, d.inode
 	e.require(n.guest == "" || n.guest == job, "job %s writes over a guest's data", job)
-	e.require(n.writer == "" || n.writer == job || e.process.store == nil || e.vouched[job], "job %s writes over a later job's copy", job)
+	e.require(!e.turns[n.writer].After(e.turns[job]), "job %s writes over a later job's copy", job)
 	n.writer, d.modified = job, max(d.modified+1, e.now.UnixNano())
 }

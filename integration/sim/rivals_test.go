@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
@@ -27,8 +28,8 @@ type contest struct {
 	inodes    int
 	deleted   bool // the destination's name leads nowhere
 	jobs      int
-	// vouched has the jobs for which the user has said that the destination is theirs, since its last accident.
-	vouched map[string]bool
+	// turns says when each job has last come to the destination by right: as a new one, or on the user's word.
+	turns map[string]time.Time
 	// accidents counts all. harmed is the last that each side has had, and looked the last before it was looked at.
 	accidents      int
 	harmed, looked [2]int
@@ -44,7 +45,7 @@ func (w *world) noisy(size int) []byte {
 
 // contend plays out the life of a job whose disks are not left alone.
 func (w *world) contend() {
-	w.contested, w.vouched, w.length, w.used, w.blank = true, map[string]bool{}, -1, nil, false
+	w.contested, w.turns, w.length, w.used, w.blank = true, map[string]time.Time{}, -1, nil, false
 	w.job = journal.Job{BlockSize: 16 << 10}
 	size := pick(w, 2, 5, 12) * int(w.job.BlockSize)
 	w.disks = [2]*disk{w.diskOf(w.noisy(size)), w.newFile(w.noisy(size), w.chance(0.4))}
@@ -79,7 +80,6 @@ func (w *world) command() {
 		w.restartJob()
 	case choice == 5:
 		r = recovery.Request{Verb: recovery.Resume, Vouched: true}
-		w.vouched[w.job.ID] = true
 	case choice == 6 && w.seen.Finished():
 		w.syncUnrelated()
 		return
@@ -199,7 +199,6 @@ func (w *world) rival(p *process, serves bool) {
 		w.require(w.ask(r) == nil || w.disks[dst].inode.guest != "", "a later job fails in calm")
 	}
 	w.fs, w.seen, w.job.ID, w.disks[src], w.weather, w.during, w.looked = fs, seen, id, source, storm, during, looked
-	w.vouched[id] = p != nil && w.vouched[id] && p.request.Vouched
 }
 
 // hostGuest has one client write to the export that a process has opened, and then stops that.
