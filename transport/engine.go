@@ -91,6 +91,7 @@ func New(config Config) (Engine, error) {
 	source, destination := &e.sides[Source], &e.sides[Destination]
 	source.Source, source.Bitmap = true, config.Bitmap
 	destination.Writable, destination.Shared = !config.ReadOnlyDestination, config.SharedDestination
+	destination.Reserved, destination.StateDir = config.Reserved, config.StateDir
 	var err error
 	if e.buffers, err = newArena(config.BufferBytes); err != nil {
 		return nil, err
@@ -192,6 +193,7 @@ func (e *engine) Close() error {
 		if r != nil {
 			e.sides[i].Unclean = errors.Join(e.sides[i].Unclean, r.Leave())
 		}
+		e.sides[i].LetGo()
 	}
 	e.loop.Close()
 	e.buffers.free()

@@ -16,6 +16,8 @@ type Generation struct {
 	cancel context.CancelFunc
 	// Accepted is set by an Opener that has reached its server, and waits for it.
 	Accepted atomic.Bool
+	// Parting is the Stamp for the Lost after a Release, which Driver.Close may set.
+	Parting *Stamp
 
 	driver Driver // nil until Connected
 	early  []Op   // submitted before Connected
@@ -29,7 +31,7 @@ type Generation struct {
 // Report emits a completion for one of the generation's ops, unless Lost will
 // stand for it. It does not keep the extents.
 func (g *Generation) Report(c Completion) {
-	if !g.ending() {
+	if !g.Ending() {
 		g.Side.Emit(c)
 	}
 }
@@ -37,13 +39,13 @@ func (g *Generation) Report(c Completion) {
 // Cause returns why the generation has ended, and nil before End.
 func (g *Generation) Cause() error { return g.cause }
 
-// ending reports whether Lost will stand for all ops that are not Done.
-func (g *Generation) ending() bool { return g.cause != nil || g.lingering != nil }
+// Ending reports whether Lost will stand for all ops that are not Done.
+func (g *Generation) Ending() bool { return g.cause != nil || g.lingering != nil }
 
 // leave ends the generation at the caller's wish.
 func (g *Generation) leave(cause error) {
 	switch {
-	case g.ending():
+	case g.Ending():
 	case g.driver != nil && g.driver.Linger(cause):
 		g.lingering = cause
 	default:
@@ -80,7 +82,10 @@ func (g *Generation) callEnded() {
 		return
 	}
 	g.Side.current, g.Side.Released = nil, errors.Is(g.cause, ErrReleased)
-	g.Side.Emit(Completion{Event: Lost, Err: g.cause})
+	if g.Side.Released {
+		g.Side.LetGo()
+	}
+	g.Side.Emit(Completion{Event: Lost, Err: g.cause, Stamp: g.Parting})
 }
 
 // FailedToClose keeps for Engine.Close the error of a descriptor that carried

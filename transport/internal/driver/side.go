@@ -3,7 +3,7 @@ package driver
 import "context"
 
 // Side is what outlasts an endpoint's generations. While one is being opened or
-// closed, Released and Unclean belong to the goroutine that does it.
+// closed, Bitmap, Released, Unclean and Kept belong to the goroutine that does it.
 type Side struct {
 	Name     string // the endpoint, for messages
 	Source   bool
@@ -11,6 +11,9 @@ type Side struct {
 	Shared   bool   // other processes write other ranges of it
 	Bitmap   string // the dirty bitmap that it must offer, if any
 	Other    *Side  // the copy's other side
+	// These two are as in transport.Config.
+	Reserved *int64
+	StateDir string
 
 	Loop *Loop
 	Open Opener
@@ -18,7 +21,17 @@ type Side struct {
 
 	Released bool  // the last generation ended in a Release
 	Unclean  error // how a subprocess failed to shut down, or a file to close
-	current  *Generation
+	// Kept, if set, gives up what an opener holds from one generation to the next.
+	Kept    func()
+	current *Generation
+}
+
+// LetGo follows a Release, and the last generation.
+func (s *Side) LetGo() {
+	if s.Kept != nil {
+		s.Kept()
+		s.Kept = nil
+	}
 }
 
 // Active reports whether the side is between a Connect and its Lost.
@@ -46,10 +59,13 @@ func (s *Side) Start(op Op) {
 	case op.Kind == Connect:
 		s.connect()
 	case ending && g == nil:
+		if op.Kind == Release {
+			s.LetGo()
+		}
 		s.Emit(Completion{Event: Lost, Err: cause})
 	case ending:
 		g.leave(cause)
-	case g == nil || g.ending():
+	case g == nil || g.Ending():
 	// The side's Lost stands for this op.
 	case g.driver == nil:
 		g.early = append(g.early, op)
@@ -88,5 +104,5 @@ func (s *Side) connect() {
 // Opening is transport.Health.Opening.
 func (s *Side) Opening() bool {
 	g := s.current
-	return g != nil && g.driver == nil && !g.ending() && g.Accepted.Load()
+	return g != nil && g.driver == nil && !g.Ending() && g.Accepted.Load()
 }

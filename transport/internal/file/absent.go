@@ -34,7 +34,7 @@ func amongDevices(path string) bool {
 	// The kernel's own may be mounted anywhere, and statfs takes it for a tmpfs or ramfs.
 	fs := osfile.FilesystemOf(fd)
 	return (fs == unix.TMPFS_MAGIC || fs == unix.RAMFS_MAGIC) &&
-		slices.ContainsFunc(mounts(), func(m mount) bool { return m.device == folder.Dev && m.kind == "devtmpfs" })
+		slices.ContainsFunc(osfile.Mounts(), func(m osfile.Mount) bool { return m.Device == folder.Dev && m.Kind == "devtmpfs" })
 }
 
 // nearestFolder opens the last folder that exists on the way to an absolute

@@ -3,7 +3,6 @@ package file
 import (
 	"errors"
 	"syscall"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -24,15 +23,8 @@ func offloads(fd int) bool {
 	case unix.BTRFS_SUPER_MAGIC, unix.BCACHEFS_SUPER_MAGIC, unix.NFS_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC:
 		return true
 	case unix.XFS_SUPER_MAGIC:
-		// Only if it was made with reflink: struct xfs_fsop_geom_v4 tells.
-		const getGeometry, flagReflink = 0x8070587c, 1 << 20
-		var geometry struct {
-			_     [23]uint32
-			flags uint32
-			_     [2]uint64
-		}
-		_, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), getGeometry, uintptr(unsafe.Pointer(&geometry)))
-		return errno == 0 && geometry.flags&flagReflink != 0
+		geometry, ok := osfile.XFSGeometryOf(fd)
+		return ok && geometry.Flags&osfile.XFSReflink != 0
 	}
 	return false
 }

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"nbdcpy/transport/internal/disk"
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/osfile"
 )
@@ -27,6 +28,7 @@ type file struct {
 	// Lock and Resize run alone, so that they may change these.
 	missing bool
 	fds     descriptors
+	disk    *disk.Disk         // nil while it is missing
 	late    *osfile.LateErrors // nil where one sync reports all
 
 	changed bool // an op has set out to change the data
@@ -60,7 +62,8 @@ type task struct {
 	synced     bool // the ring has done the flush, which leaves only the eviction
 	evict      []span
 	extents    driver.ExtentList
-	stamp      driver.Stamp
+	stamp      *driver.Stamp
+	sight      *driver.Sight
 }
 
 func newFile(g *driver.Generation, e *Endpoint) *file {
@@ -80,7 +83,7 @@ func (f *file) newTask() *task {
 func (f *file) Start(op driver.Op) { f.waiting.Push(op) }
 
 func (f *file) Push() bool {
-	for f.waiting.Len() > 0 && f.running < maxRunning && !f.alone {
+	for f.waiting.Len() > 0 && f.running < maxRunning && !f.alone && !f.gen.Ending() {
 		kind := f.waiting.All()[0].Kind
 		exclusive := kind == driver.Lock || kind == driver.Resize || kind == driver.Flush && f.late != nil
 		if exclusive && f.running > 0 {
@@ -96,7 +99,7 @@ func (f *file) Push() bool {
 				f.late.Changing()
 			}
 		}
-		t.begin()
+		t.guard()
 	}
 	return false
 }
@@ -109,7 +112,7 @@ func (t *task) begin() {
 	f, op := t.file, &t.op
 	ring := f.gen.Loop.Ring
 	switch {
-	case op.Kind == driver.Lock, op.Kind == driver.Resize, op.Kind == driver.Stat:
+	case op.Kind == driver.Lock, op.Kind == driver.Resize, op.Kind == driver.Stat, op.Kind == driver.Record:
 		t.toWorker()
 	case f.missing && op.Kind != driver.Flush:
 		t.complete(syscall.ENOENT)
@@ -194,11 +197,11 @@ func (t *task) block() {
 		t.Err = f.clone(t.source, op)
 		osfile.CloseQuietly(t.source)
 	case driver.Lock:
-		t.Err = f.lock(op)
+		t.sight, t.Err = f.lock(op)
 	case driver.Resize:
 		t.Err = f.resize(op)
-	case driver.Stat:
-		t.stamp, t.Err = f.stat()
+	case driver.Stat, driver.Record:
+		t.stamp, t.sight, t.Err = f.look(op)
 	default:
 		t.Err = syscall.ENOTSUP
 	}
@@ -239,7 +242,9 @@ func (t *task) transferred() {
 		t.complete(f.endedAt(offset))
 		return
 	default:
-		t.moved += t.N
+		if t.moved += t.N; t.op.Kind == driver.Write {
+			f.disk.Wrote(offset + int64(t.N))
+		}
 		if done := (span{offset, offset + int64(t.N)}); t.fillsCache && t.op.Kind == driver.Read {
 			f.cache.evict(f.fds.buffered, done)
 		} else if t.fillsCache {
@@ -256,6 +261,7 @@ func (f *file) endedAt(offset int64) error {
 var verbs = [...]string{
 	driver.Read: "read", driver.Write: "write", driver.Zero: "zero a range of", driver.Flush: "flush", driver.Allocation: "find the holes in",
 	driver.Dirty: "find the changes in", driver.Clone: "clone into", driver.Lock: "lock", driver.Resize: "set the size of", driver.Stat: "examine",
+	driver.Record: "examine",
 }
 
 func (t *task) complete(err error) {
@@ -268,13 +274,13 @@ func (t *task) complete(err error) {
 		c.Err = fmt.Errorf("cannot %s %s: %w", verbs[t.op.Kind], f.name, err)
 	} else if err == nil && t.op.Kind == driver.Allocation {
 		c.Extents = t.extents.List
-	} else if err == nil && t.op.Kind == driver.Stat {
-		c.Stamp = new(t.stamp)
+	} else if err == nil {
+		c.Stamp, c.Sight = t.stamp, t.sight
 	}
 	f.gen.Report(c)
 	f.running--
 	f.alone = false
-	t.op.Buf, t.synced = nil, false
+	t.op.Buf, t.synced, t.stamp, t.sight = nil, false, nil, nil
 	f.tasks.Put(t)
 }
 
@@ -283,7 +289,7 @@ func (f *file) Interrupt(bool) {}
 
 func (f *file) Close(cause error) error {
 	close(f.calls)
-	if err := f.fds.close(); err != nil && f.changed {
+	if err := f.close(); err != nil && f.changed {
 		return f.gen.FailedToClose(err, cause)
 	}
 	return cause

@@ -3,23 +3,14 @@ package file
 import (
 	"errors"
 	"fmt"
-	"math"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"nbdcpy/transport/internal/disk"
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/osfile"
 )
-
-// growthLock is a byte that no disk has, locked while a shard sets the size.
-var growthLock = span{math.MaxInt64 - 1, math.MaxInt64}
-
-func setLock(fd int, kind int16, s span) error {
-	return unix.FcntlFlock(uintptr(fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: kind, Start: s.start, Len: s.end - s.start})
-}
-
-func conflicts(err error) bool { return errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EACCES) }
 
 // isLocked reports whether anyone holds a lock on any part of path.
 func isLocked(path string) bool {
@@ -32,41 +23,20 @@ func isLocked(path string) bool {
 	return unix.FcntlFlock(uintptr(fd), unix.F_OFD_GETLK, &lock) == nil && lock.Type != unix.F_UNLCK
 }
 
-func (f *file) busy() error {
-	return driver.Mark(driver.Markf(driver.ErrBusy, "another process is using %s", f.name), unix.EBUSY)
-}
-
-func (f *file) lock(op *driver.Op) error {
-	if op.Length <= 0 || f.gen.Side.Source { // to fcntl, no length means all
-		return nil
+// lock leaves a missing file to the Resize that creates it.
+func (f *file) lock(op *driver.Op) (*driver.Sight, error) {
+	s := osfile.DataSpan(op.Offset, op.Length)
+	if f.missing {
+		f.endpoint.locks.Add(s)
+		return nil, nil
 	}
-	s := span{op.Offset, op.Offset + min(op.Length, growthLock.start-op.Offset)}
-	if !f.missing {
-		if err := f.takeLock(s); err != nil {
-			return err
+	if !f.gen.Side.Source {
+		if err := f.disk.Lock(s); err != nil {
+			return nil, err
 		}
+		f.endpoint.locks.Add(s)
 	}
-	for _, held := range f.endpoint.locks {
-		if held == s {
-			return nil
-		}
-	}
-	f.endpoint.locks = append(f.endpoint.locks, s)
-	return nil
-}
-
-func (f *file) takeLock(s span) error {
-	kind := int16(unix.F_RDLCK)
-	if f.writable {
-		kind = unix.F_WRLCK
-	}
-	switch err := setLock(f.fds.control, kind, s); {
-	case conflicts(err):
-		return f.busy()
-	case err != nil:
-		return fmt.Errorf("cannot lock %s: %w", f.name, err)
-	}
-	return nil
+	return f.disk.Sight(), nil
 }
 
 func (f *file) resize(op *driver.Op) error {
@@ -88,6 +58,7 @@ func (f *file) resize(op *driver.Op) error {
 	if err != nil {
 		return err
 	}
+	f.disk.Resized(op.Length, op.Flags&driver.GrowOnly != 0)
 	// Whoever created the file, it is not durable until its name is.
 	if err := osfile.SyncFolderOf(f.path); err != nil {
 		return err
@@ -103,19 +74,16 @@ func (f *file) create() (err error) {
 		flags |= unix.O_EXCL
 	}
 	if f.fds.control, err = unix.Open(f.path, flags, 0o666); errors.Is(err, unix.EEXIST) {
-		return f.busy()
+		return disk.Busy(f.gen.Side)
 	} else if err != nil {
 		return fmt.Errorf("cannot create %s: %w", f.name, err)
 	}
-	err = f.openData()
-	for _, wanted := range f.endpoint.locks {
-		if err == nil {
-			err = f.takeLock(wanted)
-		}
+	f.disk = disk.New(f.gen.Side, disk.File{FD: f.fds.control, Path: f.path})
+	if err = f.openData(); err == nil {
+		err = f.endpoint.locks.Take(f.disk.Lock)
 	}
 	if f.missing = err != nil; f.missing {
-		_ = f.fds.close() // nothing was written
-		f.fds = noDescriptors
+		_ = f.close() // nothing was written
 	}
 	return err
 }
@@ -129,18 +97,18 @@ func (f *file) grow(size int64) error {
 	if err := unix.Fallocate(fd, 0, size-1, 1); !errors.Is(err, unix.ENOTSUP) {
 		return err
 	}
-	err := setLock(fd, unix.F_WRLCK, growthLock)
-	for attempt := 0; conflicts(err); attempt++ {
+	err := osfile.SetLock(fd, unix.F_WRLCK, osfile.GrowthLock)
+	for attempt := 0; osfile.Conflicts(err); attempt++ {
 		if attempt == 10*claimAttempts || f.gen.Ctx.Err() != nil {
-			return f.busy()
+			return disk.Busy(f.gen.Side)
 		}
 		time.Sleep(claimInterval)
-		err = setLock(fd, unix.F_WRLCK, growthLock)
+		err = osfile.SetLock(fd, unix.F_WRLCK, osfile.GrowthLock)
 	}
 	if err != nil {
 		return err
 	}
-	defer func() { _ = setLock(fd, unix.F_UNLCK, growthLock) }()
+	defer func() { _ = osfile.SetLock(fd, unix.F_UNLCK, osfile.GrowthLock) }()
 	if now, err := f.size(); err != nil || now >= size {
 		return err
 	}

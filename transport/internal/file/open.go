@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"nbdcpy/transport/internal/disk"
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/osfile"
 )
@@ -42,26 +43,33 @@ func (d descriptors) close() (first error) {
 	return first
 }
 
+func (f *file) close() error {
+	if f.disk != nil {
+		f.disk.Close()
+	}
+	err := f.fds.close()
+	f.disk, f.fds = nil, noDescriptors
+	return err
+}
+
 // Endpoint is a path, and what its generations hand on to each other.
 type Endpoint struct {
 	Path  string
-	locks []span // taken by Lock, and again by each Open until a Release
+	locks disk.Locks
 }
 
 // Open is a driver.Opener.
 func (e *Endpoint) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
-	if g.Side.Released {
-		e.locks = nil
-	}
+	e.locks.Begin(g.Side)
 	f := newFile(g, e)
 	info, err := f.inspect()
-	for _, held := range e.locks {
-		if err == nil && !f.missing {
-			err = f.takeLock(held)
+	if err == nil && !f.missing {
+		if err = e.locks.Take(f.disk.Lock); err == nil {
+			f.disk.Describe(&info)
 		}
 	}
 	if err != nil {
-		_ = f.fds.close() // nothing was written
+		_ = f.close() // nothing was written
 		return nil, driver.Info{}, err
 	}
 	info.CanZero, info.CanExtents = f.writable, !f.device
@@ -101,12 +109,10 @@ func (f *file) inspect() (driver.Info, error) {
 		return driver.Info{}, err
 	}
 	// The stamp comes first, so that it is no newer than anything else we learn.
-	stamp, err := f.stampOf(f.fds.control)
+	f.disk = disk.New(f.gen.Side, disk.File{FD: f.fds.control, Path: f.path})
+	stamp, err := f.disk.Stamp(f.gen.Ctx)
 	if err != nil {
 		return driver.Info{}, f.unusable(err)
-	}
-	if f.gen.Side.Source && !f.device {
-		f.waitUntilTimeMoves(stamp.Modified)
 	}
 	size, err := f.size()
 	if err == nil {
@@ -117,9 +123,6 @@ func (f *file) inspect() (driver.Info, error) {
 	}
 	info := driver.LocalInfo(driver.File, size)
 	info.ID, info.Stamp, info.ReadOnly = osfile.DiskID(f.fds.control), stamp, !f.writable
-	if f.gen.Side.Source {
-		info.Writer = otherWriter(f.fds.control)
-	}
 	if f.device {
 		locked, _ := unix.IoctlGetUint32(f.fds.control, unix.BLKROGET)
 		info.Medium, info.ReadOnly = driver.Device, info.ReadOnly || locked != 0
@@ -172,7 +175,7 @@ func (f *file) claimDevice() (err error) {
 	}
 	switch {
 	case errors.Is(err, unix.EBUSY) && isLocked(f.path):
-		return f.busy()
+		return disk.Busy(f.gen.Side)
 	case errors.Is(err, unix.EBUSY):
 		return driver.Markf(driver.ErrUnusable, "%s is mounted or otherwise in use: unmount it first", f.name)
 	case err == nil && f.gen.Side.Shared:

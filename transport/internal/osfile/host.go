@@ -21,3 +21,9 @@ var Host = sync.OnceValue(func() string {
 	mac.Write([]byte("nbdcpy"))
 	return fmt.Sprintf("%.8x", mac.Sum(nil))
 })
+
+// Boot names the running kernel, and is empty where that cannot be told.
+func Boot() string {
+	id, _ := os.ReadFile("/proc/sys/kernel/random/boot_id")
+	return string(bytes.TrimSpace(id))
+}

@@ -41,17 +41,21 @@ func DriveBoth(t *testing.T, engine string, words ...string) *Caller {
 	return Drive(t, transport.Config{Engine: engine, Endpoints: [2]transport.Endpoint{At(words...), At(words...)}})
 }
 
-// Driver returns the open driver of a side.
+// Driver returns the driver that moves a side's data.
 func (d *Caller) Driver(side transport.Side) driver.Driver {
-	return d.Engine.(interface {
+	live := d.Engine.(interface {
 		Live(transport.Side) driver.Driver
 	}).Live(side)
+	if wrapper, ok := live.(interface{ Unwrap() driver.Driver }); ok {
+		return wrapper.Unwrap()
+	}
+	return live
 }
 
 func (d *Caller) Submit(ops ...transport.Op) {
 	for i := range ops {
 		op := &ops[i]
-		if op.Kind < transport.Connect || op.Kind == transport.Stat {
+		if op.Kind < transport.Connect || op.Kind == transport.Stat || op.Kind == transport.Record {
 			d.lastTag++
 			op.Tag, op.Length = d.lastTag, max(op.Length, int64(len(op.Buf)))
 			d.Outstanding[op.Tag] = op.Side

@@ -1,0 +1,147 @@
+// Package disk tells what can be seen from outside of the files and block devices
+// that hold a side's data: who they are, their stamp, who else writes to them and
+// who has. It is the same whether nbdcpy moves the data itself or a helper does.
+package disk
+
+import (
+	"cmp"
+
+	"golang.org/x/sys/unix"
+
+	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/osfile"
+	"nbdcpy/transport/internal/tenure"
+)
+
+// File is a regular file or a block device that is open.
+type File struct {
+	FD   int
+	Path string // the name that has led to it
+	Use  Use
+}
+
+// Use is what a side's own helper does with a file. It is zero without one.
+type Use struct {
+	Writes bool // it has the file open for writing
+	// QEMU says that it holds QEMU's locks, and Alone that they let no other QEMU write.
+	QEMU, Alone bool
+	// OtherLocks says that it holds locks of another kind, which ours would meet.
+	OtherLocks bool
+}
+
+// touches reports whether the helper may change the file unasked, as QEMU does a header.
+func (u Use) touches() bool { return u.Writes && u.QEMU }
+
+// Disk is a side's files during one generation. The first gives it its identity.
+// Its methods may block, and may run side by side.
+type Disk struct {
+	side     *driver.Side
+	files    []File
+	identity driver.Identity
+	ledger   *tenure.Ledger // nil for a source
+	backings []int          // the files behind loop devices, which bear their tenures
+	extents  []*extent
+}
+
+// New takes at least one file, which must stay open until Close.
+func New(side *driver.Side, files ...File) *Disk {
+	d := &Disk{side: side, files: files, identity: identify(files[0].FD).Identity}
+	if side.Source {
+		return d
+	}
+	d.ledger = new(tenure.Ledger)
+	for _, f := range files {
+		d.ledger.Homes = append(d.ledger.Homes, d.homeOf(f))
+		if f.Use.touches() {
+			_ = osfile.SetLock(f.FD, unix.F_RDLCK, osfile.HelperLock) // or else others take it for a stranger
+		}
+		if side.Writable && !isDevice(f.FD) {
+			d.extents = append(d.extents, newExtent(f.FD))
+		}
+	}
+	return d
+}
+
+// Close leaves the files open.
+func (d *Disk) Close() {
+	for _, fd := range d.backings {
+		osfile.CloseQuietly(fd)
+	}
+}
+
+func (d *Disk) homeOf(f File) (home tenure.Home) {
+	k, device, access := identify(f.FD), isDevice(f.FD), unix.O_RDONLY
+	if d.side.Writable {
+		access = unix.O_RDWR
+	}
+	switch {
+	case k.Basis != driver.ByInode:
+	case !device:
+		home.Stores = append(home.Stores, tenure.Attribute{FD: f.FD, Path: osfile.Resolved(f.Path), Key: k.stampID})
+	default:
+		if fd, path, ok := openBacking(f.FD, access); ok {
+			d.backings = append(d.backings, fd)
+			home.Stores = append(home.Stores, tenure.Attribute{FD: fd, Path: path, Key: k.stampID})
+		}
+	}
+	if d.side.StateDir == "" {
+		return home
+	}
+	if device {
+		home.Stores = append(home.Stores, tenure.OfHost(k.Identity))
+	} else { // it may have been written through a loop device
+		home.ReadOnly = append(home.ReadOnly, tenure.OfHost(k.Identity))
+	}
+	home.Stores = append(home.Stores, tenure.OfUser(d.side.StateDir, k.Identity))
+	return home
+}
+
+// Describe fills in Identity, Writer and Custody.
+func (d *Disk) Describe(info *driver.Info) {
+	info.Identity, info.Writer, info.Custody = d.identity, d.writer(), d.custody()
+}
+
+// Sight is Completion.Sight.
+func (d *Disk) Sight() *driver.Sight {
+	return &driver.Sight{Identity: identifyPath(d.files[0].Path).Identity, Writer: d.writer(), Custody: d.custody()}
+}
+
+// Unopened is the Sight of a path that was Missing.
+func Unopened(path string) *driver.Sight { return &driver.Sight{Identity: identifyPath(path).Identity} }
+
+func (d *Disk) writer() (clause string) {
+	for _, f := range d.files {
+		clause = cmp.Or(clause, d.otherWriter(f))
+	}
+	return clause
+}
+
+func (d *Disk) custody() *driver.Custody {
+	if d.ledger == nil {
+		return nil
+	}
+	return d.ledger.Custody()
+}
+
+// Look answers Stat and Record.
+func (d *Disk) Look(op *driver.Op) (*driver.Stamp, *driver.Sight, error) {
+	if op.Kind == driver.Record {
+		if err := Record(d.side, d.ledger, op.Tenure); err != nil {
+			return nil, nil, err
+		}
+	}
+	stamp, err := d.stat()
+	return &stamp, d.Sight(), err
+}
+
+// Record is the storing part of the op, for any side's ledger.
+func Record(side *driver.Side, ledger *tenure.Ledger, t *driver.Tenure) error {
+	if !side.Writable {
+		return driver.Markf(unix.EPERM, "%s is open only for reading", side.Name)
+	}
+	err := tenure.Check(t)
+	if err == nil {
+		ledger.Record(*t)
+	}
+	return err
+}
