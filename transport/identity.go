@@ -5,6 +5,7 @@ import "nbdcpy/transport/internal/osfile"
 // Identity says which disk an endpoint has led to. Two spellings of one disk, here
 // or on a far host, give equal ones. It is zero where there is nothing to tell a
 // disk by: a pipe, null:, a file that is missing, a command that has no file open.
+// A file has the same one in a block-for-block copy of its filesystem.
 type Identity struct {
 	Basis Basis
 	// Host is the own id of the machine that has the disk open, as ThisHost gives it there.
@@ -25,7 +26,9 @@ const (
 )
 
 // Tenure says who has written to a range of a disk. The disk's host remembers it, and
-// gives meaning only to the range, the Owner, the Number and Clients.
+// gives meaning only to the range, the Owner, the Number and Clients. Neither Start nor
+// Number is negative. Folder is clipped to 1024 bytes and the other texts to 256. Host
+// and Label come back safe to show; Owner and Folder come back as they were, as any bytes.
 type Tenure struct {
 	Start, End int64
 	// Number is higher for a later one.
@@ -42,10 +45,13 @@ type Tenure struct {
 
 // Custody is what a host remembers of a destination. It is never changed once it is reported.
 type Custody struct {
+	// Tenures are in the order in which they were recorded.
 	Tenures []Tenure
-	// Erase is the command, in words, that makes that host forget them.
+	// Erase is the command, in words, that makes that host forget them. It is empty if
+	// there is no record. Its last words are paths, which may be any bytes.
 	Erase []string
-	// Trouble says why the tenures could not be read, or the last one not be stored.
+	// Trouble says why the tenures could not be read, the last one not be stored,
+	// or an export not be locked.
 	Trouble string
 }
 

@@ -55,7 +55,8 @@ const (
 	Clone
 	// Lock takes Length bytes at Offset of a destination for this engine, or fails
 	// with ErrBusy. If the file is Missing, the lock is taken by the Resize that
-	// creates it. An endpoint without an Identity succeeds at once.
+	// creates it. An endpoint without an Identity succeeds at once. An image is locked
+	// whole, and an export only with Config.StateDir and if it may be written.
 	Lock
 	// Resize sets a destination file's size to Length, creating the file if it
 	// is Missing, and makes that durable. With GrowOnly it never shrinks it,
@@ -86,7 +87,8 @@ const (
 	Sum
 	// Record has the host of a destination with an Identity remember Tenure durably, in
 	// place of its Owner's earlier ones and of those that it covers. It is answered
-	// as a Stat is, and one that cannot be stored shows in Custody.Trouble.
+	// as a Stat is, and one that cannot be stored shows in Custody.Trouble. It fails
+	// with EPERM on a side that may not be written.
 	Record
 )
 
@@ -148,7 +150,7 @@ type Completion struct {
 	// most 16,384, and neighbours differ in Empty.
 	Extents []Extent
 	Info    *Info
-	// Stamp answers Stat. It points to a zero Stamp while the file is Missing. It also
+	// Stamp answers Stat. It points to a zero Stamp where the side has none. It also
 	// comes with the Lost that follows the Release of a destination whose helper had
 	// a file open for writing, and is then that file's once the helper has ended.
 	Stamp *Stamp
@@ -175,7 +177,7 @@ const (
 	Null                 // discards writes
 )
 
-// Stamp tells one state of a regular file from another.
+// Stamp tells one state of a regular file from another, or one device from another.
 type Stamp struct {
 	// ID is never empty, and outlasts a reboot, a remount and a rename. It is the
 	// same for all files on filesystems that number them anew (FUSE, SMB, FAT).
@@ -184,7 +186,8 @@ type Stamp struct {
 	// Modified is in nanoseconds since 1970. A write to a source after Connected
 	// moves it. It is 0 for a destination on a network filesystem or FUSE, where
 	// it may move after the last write was flushed. For the same reason a Stat
-	// gives neither it nor Size for a file that a helper has open for writing.
+	// gives neither it nor Size for a destination that a helper has open for
+	// writing, and nothing gives them for a command whose QEMU has, until it has ended.
 	Modified int64
 }
 

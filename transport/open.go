@@ -13,6 +13,7 @@ import (
 	"nbdcpy/transport/internal/osfile"
 	"nbdcpy/transport/internal/stream"
 	"nbdcpy/transport/internal/subprocess"
+	"nbdcpy/transport/internal/watch"
 )
 
 // opener chooses the driver for an endpoint. Nothing else knows the kinds, but remoteFor.
@@ -22,13 +23,16 @@ func opener(e Endpoint, config Config, spareStdin bool) driver.Opener {
 	asFile, asStream := &file.Endpoint{Path: e.Path()}, &stream.Endpoint{Path: e.Path()}
 	asWeb := &image.Web{URL: strings.Join(e.words, ""), Format: e.format, Client: client}
 	asImage := &image.File{Path: e.Path(), Format: e.format, Client: client}
+	asURI := func(g *driver.Generation) (driver.Driver, driver.Info, error) { return client.OpenURI(g, e.uri) }
+	switch e.form {
+	case formURI:
+		return watch.Address(export.Address(e.uri), asURI)
+	case formCommand:
+		return watch.Command(client, subprocess.Command{Argv: e.words[1 : len(e.words)-1], Dir: config.Dir, Stdin: spareStdin})
+	}
 	// What a path leads to is looked at on each Connect, and not before.
 	return func(g *driver.Generation) (driver.Driver, driver.Info, error) {
 		switch {
-		case e.form == formURI:
-			return client.OpenURI(g, e.uri)
-		case e.form == formCommand:
-			return subprocess.Open(g, client, subprocess.Command{Argv: e.words[1 : len(e.words)-1], Dir: config.Dir, Stdin: spareStdin})
 		case e.form == formWeb:
 			return asWeb.Open(g)
 		case e.format != image.Raw:

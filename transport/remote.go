@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"runtime/debug"
 	"slices"
 	"strings"
@@ -93,7 +94,18 @@ func FarEnd(args []string) (acted bool, err error) {
 	if _, err := io.WriteString(os.Stdout, ssh.Ready); err != nil {
 		return true, err
 	}
-	return true, end.Run(end.Standard(), end.Config{Opener: farOpener, Connection: os.Getenv("SSH_CONNECTION"), Stop: stop})
+	return true, end.Run(end.Standard(), end.Config{Opener: farOpener, Connection: os.Getenv("SSH_CONNECTION"), StateDir: farStateDir(), Stop: stop})
+}
+
+// farStateDir is the usual state folder of the user who has logged in, or "" if that has no home.
+func farStateDir() string {
+	if state := os.Getenv("XDG_STATE_HOME"); filepath.IsAbs(state) {
+		return filepath.Join(state, "nbdcpy")
+	}
+	if home := os.Getenv("HOME"); filepath.IsAbs(home) {
+		return filepath.Join(home, ".local", "state", "nbdcpy")
+	}
+	return ""
 }
 
 // farOpener is opener on the far host.

@@ -5,7 +5,8 @@ package driver
 
 // Opener starts a generation of one side. It runs off the loop, and may block
 // until g.Ctx ends. What a kind carries from one generation to the next, its
-// opener keeps: a side has only one at a time.
+// opener keeps: a side has only one at a time. A driver that comes with an error
+// is interrupted and closed.
 type Opener func(g *Generation) (Driver, Info, error)
 
 // Driver is an open endpoint, for one generation. It answers each op through

@@ -84,13 +84,13 @@ func (s *Side) connect() {
 		err    error
 	)
 	g.Spawn(func() { opened, info, err = s.Open(g) }, func() {
-		if err != nil {
-			g.End(err)
-			return
-		}
-		g.driver = opened
-		if g.cause != nil {
+		if g.driver = opened; g.cause != nil && opened != nil {
 			opened.Interrupt(false)
+		}
+		if g.cause != nil {
+			return
+		} else if err != nil {
+			g.End(err)
 			return
 		}
 		s.Emit(Completion{Event: Connected, Info: &info})

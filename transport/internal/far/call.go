@@ -83,8 +83,8 @@ func (c *call) answer(f *wire.Frame, stream bool) (done driver.Completion, first
 		done.Event, done.Info = driver.Connected, &info
 	case c.Verb == wire.Allocation, c.Verb == wire.Dirty:
 		done.Extents, violation = wire.DecodeExtents(f, c.Length)
-	case c.Verb == wire.Stat:
-		done.Stamp, violation = wire.DecodeStamp(f)
+	case c.Verb.Looks(), c.Verb == wire.Goodbye:
+		done.Stamp, done.Sight, violation = wire.DecodeLook(f, c.Verb)
 	default:
 		done.Short, violation = f.Length, f.Into(c.into[:int64(len(c.into))-f.Length])
 	}

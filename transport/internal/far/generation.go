@@ -8,6 +8,7 @@ import (
 
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/far/wire"
+	"nbdcpy/transport/internal/tenure"
 )
 
 // generation is the driver: one opening of the endpoint by one far end.
@@ -44,6 +45,10 @@ func (d *generation) Start(op driver.Op) {
 		c.into, c.Unit = op.Buf, uint32(min(max(op.From, wire.MinUnit), wire.MaxPayload))
 		if unit := int64(c.Unit); op.From < min(op.Length, unit) || int64(len(op.Buf)) != (op.Length+unit-1)/unit*wire.SumBytes {
 			err = driver.Markf(syscall.EINVAL, "the checksums of %d bytes in units of %d do not fill %d", op.Length, op.From, len(op.Buf))
+		}
+	case driver.Record:
+		if err = tenure.Check(op.Tenure); err == nil {
+			c.payload = tenure.Marshal(*op.Tenure)
 		}
 	default:
 	}
@@ -111,7 +116,10 @@ func (*generation) Interrupt(bool)    {}
 func (d *generation) Close(cause error) error {
 	if !errors.Is(cause, driver.ErrReleased) {
 		d.session.turn(wire.Drop, nil)
-	} else if err := d.remote.Leave(); err != nil {
+		return cause
+	}
+	var err error
+	if d.gen.Parting, err = d.remote.leave(); err != nil {
 		d.gen.Side.Unclean = err
 		return driver.Mark(err, cause)
 	}

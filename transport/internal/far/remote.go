@@ -102,7 +102,7 @@ func (r *Remote) Open(g *driver.Generation) (driver.Driver, driver.Info, error) 
 	box := s.turn(wire.Open, opening)
 	c, err := s.await(g.Ctx, box, r.timeout())
 	if err = cmp.Or(err, c.Err); err == nil {
-		err = r.lockAgain(g.Ctx, box)
+		err = r.lockAgain(g.Ctx, box, c.Info)
 	}
 	if err != nil {
 		s.turn(wire.Drop, nil)
@@ -132,7 +132,7 @@ func (r *Remote) Open(g *driver.Generation) (driver.Driver, driver.Info, error) 
 func (r *Remote) opening(side *driver.Side) wire.Bytes {
 	opening := wire.Opening{
 		Name: side.Name, Bitmap: side.Bitmap, Engine: r.Engine, Timeout: r.Timeout,
-		Source: side.Source, Writable: side.Writable, Shared: side.Shared,
+		Source: side.Source, Writable: side.Writable, Shared: side.Shared, Reserved: side.Reserved,
 	}
 	for _, word := range r.Words {
 		opening.Words = append(opening.Words, []byte(word))
@@ -141,11 +141,16 @@ func (r *Remote) opening(side *driver.Side) wire.Bytes {
 }
 
 // lockAgain takes the side's locks in a new generation, whose far end may be new too.
-func (r *Remote) lockAgain(ctx context.Context, box *inbox) error {
+// It puts into info what is seen under them.
+func (r *Remote) lockAgain(ctx context.Context, box *inbox, info *driver.Info) error {
 	for _, lock := range r.locks {
 		r.session.submit(&call{Header: lock, box: box})
-		if c, err := r.session.await(ctx, box, r.timeout()); err != nil || c.Err != nil {
+		c, err := r.session.await(ctx, box, r.timeout())
+		if err != nil || c.Err != nil {
 			return cmp.Or(err, c.Err)
+		}
+		if c.Sight != nil {
+			info.Writer, info.Custody = c.Sight.Writer, c.Sight.Custody
 		}
 	}
 	return nil
@@ -154,17 +159,24 @@ func (r *Remote) lockAgain(ctx context.Context, box *inbox) error {
 // Leave ends the far end, if there is one. Its error says how the endpoint there
 // failed to close. A far end that cannot be told leaves after its grace.
 func (r *Remote) Leave() error {
+	_, err := r.leave()
+	return err
+}
+
+// leave also returns the Stamp that came with the endpoint's Lost there.
+func (r *Remote) leave() (*driver.Stamp, error) {
 	s := r.session
 	if r.session = nil; s == nil {
-		return nil
+		return nil, nil
 	}
 	defer s.close()
 	ctx, cancel := context.WithTimeout(context.Background(), goodbyeTimeout)
 	defer cancel()
-	if c, err := s.await(ctx, s.turn(wire.Goodbye, nil), goodbyeBroken); err == nil && c.Event == driver.Done && c.Err != nil {
-		return r.placed(c.Err)
+	c, err := s.await(ctx, s.turn(wire.Goodbye, nil), goodbyeBroken)
+	if err == nil && c.Event == driver.Done && c.Err != nil {
+		return nil, r.placed(c.Err)
 	}
-	return nil
+	return c.Stamp, nil
 }
 
 // placed adds the host to a far end's error, unless that names it.

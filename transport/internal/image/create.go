@@ -16,6 +16,7 @@ import (
 	"nbdcpy/transport/internal/image/layout"
 	"nbdcpy/transport/internal/osfile"
 	"nbdcpy/transport/internal/subprocess"
+	"nbdcpy/transport/internal/watch"
 )
 
 // sectorBytes is the unit of every container's size.
@@ -37,9 +38,12 @@ func anticipate(g *driver.Generation) (driver.Info, error) {
 }
 
 // createAndServe is a Resize. Its error has an errno, as that of any op.
-func (f *File) createAndServe(g *driver.Generation, size int64) (driver.Driver, error) {
+func (f *File) createAndServe(g *driver.Generation, files *watch.Files, size int64) (driver.Driver, error) {
 	if err := f.create(g, size); err != nil {
 		return nil, withErrno(fmt.Errorf("cannot create %s: %w", g.Side.Name, driver.Reason(err)))
+	}
+	if _, err := f.adopt(files); err != nil {
+		return nil, withErrno(err)
 	}
 	served, info, err := f.serve(g, layout.Notes{})
 	if err == nil && info.Size != size {

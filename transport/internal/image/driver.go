@@ -4,27 +4,27 @@ import (
 	"syscall"
 
 	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/watch"
 )
 
 // image is one generation of a File.
 type image struct {
 	gen       *driver.Generation
 	file      *File
-	container driver.Driver // the file itself, which answers Stat
+	container driver.Driver // the file itself
+	files     *watch.Files
 	served    driver.Driver // the helper's export; nil while the file is missing
 	creating  bool
 }
 
 func (d *image) Start(op driver.Op) {
 	switch {
-	case op.Kind == driver.Stat:
-		d.container.Start(op)
 	case d.served != nil:
 		d.served.Start(op)
 	case op.Kind == driver.Spread:
 	case op.Kind == driver.Resize && !d.creating:
 		d.create(op)
-	case op.Kind == driver.Lock, op.Kind == driver.Flush: // the helper will lock the image
+	case op.Kind == driver.Flush:
 		d.gen.Report(driver.Completion{Tag: op.Tag})
 	default:
 		d.gen.Report(driver.Completion{Tag: op.Tag, Err: driver.Markf(syscall.ENOENT, "the image does not exist")})
@@ -36,7 +36,7 @@ func (d *image) create(op driver.Op) {
 	var served driver.Driver
 	var err error
 	d.creating = true
-	d.gen.Spawn(func() { served, err = d.file.createAndServe(d.gen, op.Length) }, func() {
+	d.gen.Spawn(func() { served, err = d.file.createAndServe(d.gen, d.files, op.Length) }, func() {
 		if d.served, d.creating = served, false; served != nil && d.gen.Cause() != nil {
 			served.Interrupt(false)
 		}
@@ -44,10 +44,7 @@ func (d *image) create(op driver.Op) {
 	})
 }
 
-func (d *image) Push() bool {
-	d.container.Push()
-	return d.served != nil && d.served.Push()
-}
+func (d *image) Push() bool { return d.served != nil && d.served.Push() }
 
 func (d *image) Health() driver.Health {
 	if d.served == nil {

@@ -4,18 +4,18 @@ import (
 	"context"
 	"os"
 	"path/filepath"
-	"regexp"
 	"strings"
 
+	"golang.org/x/sys/unix"
+
+	"nbdcpy/transport/internal/disk"
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/export"
 	"nbdcpy/transport/internal/file"
 	"nbdcpy/transport/internal/image/layout"
 	"nbdcpy/transport/internal/subprocess"
+	"nbdcpy/transport/internal/watch"
 )
-
-// lockedPattern matches what QEMU says of an image that another process has locked.
-var lockedPattern = regexp.MustCompile(`Failed to (get (shared )?"[\w ]+" lock|lock byte)`)
 
 // sizeInFooter is the option of QEMU's that layout.Notes.SizeInFooter calls for.
 const sizeInFooter = ",force_size_calc=current_size"
@@ -26,6 +26,7 @@ type File struct {
 	Format Format
 	Client *export.Client
 	vetted vetted
+	locks  disk.Locks
 }
 
 // Open is a driver.Opener. It changes nothing: only a Resize creates the image.
@@ -36,27 +37,61 @@ func (f *File) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
 	if err := f.Format.checkBitmap(g.Side); err != nil {
 		return nil, driver.Info{}, err
 	}
-	// The file's own driver makes the refusals that any file gets, and knows its identity.
+	// The file's own driver makes the refusals that any file gets, and claims a device.
 	container, outer, err := (&file.Endpoint{Path: f.Path}).Open(g)
 	if err != nil {
 		return nil, driver.Info{}, err
 	}
-	d := &image{gen: g, file: f, container: container}
+	f.locks.Begin(g.Side)
+	d := &image{gen: g, file: f, container: container, files: &watch.Files{Gen: g, Locks: &f.locks, Container: f.Path}}
 	var info driver.Info
-	var notes layout.Notes
 	if outer.Missing {
 		info, err = anticipate(g)
-	} else if notes, err = f.vet(g, outer); err == nil {
-		d.served, info, err = f.serve(g, notes)
+	} else {
+		d.served, info, err = f.vetAndServe(g, d.files, outer)
 	}
 	if err != nil {
+		d.files.Close()
 		return nil, driver.Info{}, container.Close(err)
 	}
-	info.ID, info.Writer = outer.ID, outer.Writer
-	if g.Side.Source { // a destination's time moves when its helper ends, after the last flush
-		info.Stamp = outer.Stamp
+	// That stamp is from before the helper, which may move the time by opening the file.
+	info.ID, info.Stamp = outer.ID, outer.Stamp
+	return d.files.Watch(d, &info), info, nil
+}
+
+func (f *File) vetAndServe(g *driver.Generation, files *watch.Files, outer driver.Info) (driver.Driver, driver.Info, error) {
+	fd, err := f.adopt(files)
+	if err != nil {
+		return nil, driver.Info{}, err
 	}
-	return d, info, nil
+	notes, err := f.vet(g, outer)
+	if err != nil {
+		return nil, driver.Info{}, err
+	}
+	var flaw string
+	if f.Format == qcow2 {
+		flaw = watch.BitmapFlaw(g, fd)
+	}
+	if bitmap := g.Side.Bitmap; flaw != "" { // qemu-nbd may refuse to start with it
+		g.Side.Bitmap = ""
+		defer func() { g.Side.Bitmap = bitmap }()
+	}
+	served, info, err := f.serve(g, notes)
+	info.BitmapFlaw = flaw
+	return served, info, err
+}
+
+// adopt opens the container for files, which owns the descriptor.
+func (f *File) adopt(files *watch.Files) (fd int, err error) {
+	side, access := files.Gen.Side, unix.O_RDONLY
+	var use disk.Use
+	if side.Writable {
+		access, use = unix.O_RDWR, disk.Use{Writes: true, QEMU: true, Alone: true}
+	}
+	if fd, err = unix.Open(f.Path, access|unix.O_CLOEXEC, 0); err != nil {
+		return -1, driver.Markf(driver.ErrUnusable, "cannot open %s: %w", side.Name, err)
+	}
+	return fd, files.Adopt(disk.File{FD: fd, Path: f.Path, Use: use})
 }
 
 // vet looks for flaws. A destination has them too: QEMU would give the place of what
@@ -98,11 +133,7 @@ func (f *File) serve(g *driver.Generation, notes layout.Notes) (driver.Driver, d
 	} else if notes.SizeInFooter {
 		argv = append(qemuNBD(g.Side), "--image-opts", "driver=vpc,file.filename="+strings.ReplaceAll(path, ",", ",,")+sizeInFooter)
 	}
-	served, info, err := subprocess.Open(g, f.Client, subprocess.Command{Argv: argv})
-	if err != nil && !g.Side.Source && lockedPattern.MatchString(err.Error()) {
-		err = driver.Markf(driver.ErrBusy, "another process is using %s: %v", g.Side.Name, err)
-	}
-	return served, info, err
+	return subprocess.Open(g, f.Client, subprocess.Command{Argv: argv})
 }
 
 // qemuNBD is the command for a side, up to its image.

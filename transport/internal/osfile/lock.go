@@ -55,3 +55,9 @@ func WithLock(fd int, s Span, work func() error) error {
 	defer func() { _ = SetLock(fd, unix.F_UNLCK, s) }()
 	return work()
 }
+
+// Unlock drops all of a descriptor's locks. To close it would leave them to a child
+// that is between fork and exec.
+func Unlock(fd int) {
+	_ = unix.FcntlFlock(uintptr(fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_UNLCK})
+}

@@ -15,7 +15,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"nbdcpy/nbd"
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/export"
 	"nbdcpy/transport/internal/osfile"
@@ -29,23 +28,6 @@ const (
 	// the children of one that has exited to follow it.
 	lastWordsGrace = 500 * time.Millisecond
 )
-
-// Open starts a server, and connects to it.
-func Open(g *driver.Generation, client *export.Client, c Command) (driver.Driver, driver.Info, error) {
-	var p *subprocess
-	var err error
-	g.Loop.Spawns.Count(func() { p, err = start(c) })
-	if err != nil {
-		return nil, driver.Info{}, err
-	}
-	if client.Connections == 0 && c.repeatsWork() {
-		client.Connections = 1
-	}
-	p.side, client.Serial = g.Side, g.Side.Writable && c.losesOverlappingWrites()
-	opened, info, err := client.Open(g, p, nbd.Options{})
-	info.ID = "" // a private socket tells nothing of the disk behind it
-	return opened, info, err
-}
 
 // subprocess is an export.Server that was started by socket activation.
 type subprocess struct {

@@ -2,7 +2,9 @@ package tenure
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
+	"io/fs"
 	"math"
 	"slices"
 	"strings"
@@ -57,6 +59,9 @@ func (l *Ledger) survey() (all []entry, used []Place, trouble string) {
 	for _, home := range l.Homes {
 		for _, p := range slices.Concat(home.Stores, home.ReadOnly) {
 			list, found, err := read(p)
+			if errors.Is(err, fs.ErrPermission) && slices.Contains(home.ReadOnly, p) {
+				continue // it seldom has a record, and would trouble every disk
+			}
 			if all = append(all, list...); found {
 				used = append(used, p)
 			}

@@ -41,6 +41,8 @@ func runChild(role string) {
 		fmt.Println(err)
 		e := Must(transport.New(transport.Config{Endpoints: [2]transport.Endpoint{At(os.Args[0])}}))
 		fmt.Println("auto:", step(e, transport.Op{Kind: transport.Connect}).Info.Engine)
+	case "far":
+		Must(transport.FarEnd(os.Args[1:]))
 	case "hold":
 		step(Must(transport.New(transport.Config{Endpoints: [2]transport.Endpoint{At(os.Args[1:]...)}})), transport.Op{Kind: transport.Connect})
 		fmt.Println("connected")

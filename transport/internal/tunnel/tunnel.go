@@ -13,6 +13,7 @@ import (
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/export"
 	"nbdcpy/transport/internal/far/ssh"
+	"nbdcpy/transport/internal/watch"
 )
 
 // wordsGrace is the time for ssh to say why it has hung up.
@@ -21,13 +22,21 @@ const wordsGrace = 50 * time.Millisecond
 // Endpoint is such a server. Its tunnel outlasts a generation, to spare a login.
 type Endpoint struct {
 	Address
-	SSH    *ssh.Client
-	Client *export.Client
-	tunnel *ssh.Tunnel
+	SSH     *ssh.Client
+	Client  *export.Client
+	tunnel  *ssh.Tunnel
+	watched driver.Opener
 }
 
 // Open is a driver.Opener.
 func (e *Endpoint) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
+	if e.watched == nil {
+		e.watched = watch.Address(e.String(), e.open)
+	}
+	return e.watched(g)
+}
+
+func (e *Endpoint) open(g *driver.Generation) (driver.Driver, driver.Info, error) {
 	config, err := e.Server.ClientTLS()
 	if err != nil {
 		return nil, driver.Info{}, driver.Mark(err, driver.ErrRejected)

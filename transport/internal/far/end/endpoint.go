@@ -60,6 +60,7 @@ func (s *server) prepare(o *wire.Opening) (err error) {
 	side := &s.side
 	side.Name, side.Bitmap = wire.Text(o.Name), o.Bitmap
 	side.Source, side.Writable, side.Shared = o.Source, o.Writable && !o.Source, o.Shared
+	side.Reserved, side.StateDir = o.Reserved, s.config.StateDir
 	if o.Engine != driver.EnginePortable && s.loop.Ring == nil {
 		if s.loop.Ring, err = driver.NewRing(); err != nil && o.Engine == driver.EngineRing {
 			return fmt.Errorf("on the far host, %w; the portable engine works without it", err)
@@ -77,13 +78,13 @@ func (s *server) complete(c driver.Completion) {
 		s.info = *c.Info
 		s.opened.reply(wire.EncodeInfo(c.Info), nil)
 	case driver.Lost:
-		s.closed(c.Err)
+		s.closed(c)
 	case driver.Sent:
 	}
 }
 
 // closed follows a Lost, which stands for all requests that are under way.
-func (s *server) closed(cause error) {
+func (s *server) closed(lost driver.Completion) {
 	for tag, r := range s.running {
 		delete(s.running, tag)
 		if r.pieces--; r.pieces == 0 {
@@ -94,13 +95,13 @@ func (s *server) closed(cause error) {
 		p.reads = driver.Queue[*request]{}
 	}
 	if !s.leaving { // or else the near end learns it by the hang-up
-		s.ended(cause)
+		s.ended(lost.Err)
 	}
 	if r := s.opening; r != nil {
 		s.opening = nil
 		s.open(r)
 	} else if s.goodbye != nil {
-		s.goodbye.reply(nil, s.side.Unclean)
+		s.goodbye.reply(wire.EncodeLook(lost), s.side.Unclean)
 	}
 }
 

@@ -31,6 +31,8 @@ type Config struct {
 	Opener func(*wire.Opening) (driver.Opener, error)
 	// Connection is sshd's SSH_CONNECTION.
 	Connection string
+	// StateDir is as in transport.Config.
+	StateDir string
 	// Stop has the far end close its endpoint and leave.
 	Stop <-chan os.Signal
 }

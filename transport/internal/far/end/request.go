@@ -16,6 +16,7 @@ type request struct {
 	others  []*path // by which it has come again, and that wait for the answer too
 	buffer  []byte
 	opening *wire.Opening
+	tenure  *driver.Tenure
 
 	pieces int // ops that the driver has
 	err    error
@@ -47,6 +48,9 @@ func decodeRequest(f *wire.Frame) (r *request, err error) {
 	case f.Verb == wire.Open:
 		opening, err := wire.Decode[wire.Opening](f)
 		r.opening = &opening
+		return r, err
+	case f.Verb == wire.Record:
+		r.tenure, err = wire.DecodeTenure(f)
 		return r, err
 	case f.Verb == wire.Write && f.Length == int64(f.PlainBytes):
 		r.buffer, err = f.Take()
@@ -105,7 +109,7 @@ func (s *server) readsPipe(r *request) bool {
 }
 
 func (s *server) start(r *request, offset, length int64, buf []byte) {
-	op := driver.Op{Kind: wire.Kinds[r.Verb], Flags: r.Flags, Tag: s.lastTag + 1, Offset: offset, Length: length, Buf: buf}
+	op := driver.Op{Kind: wire.Kinds[r.Verb], Flags: r.Flags, Tag: s.lastTag + 1, Offset: offset, Length: length, Buf: buf, Tenure: r.tenure}
 	if r.Verb == wire.Sum {
 		op.Kind = driver.Read
 	}
@@ -152,8 +156,8 @@ func (s *server) answered(c driver.Completion) {
 		payload = wire.Sums(r.buffer, int(min(r.Unit, wire.MaxPayload)))
 	case r.Verb == wire.Allocation, r.Verb == wire.Dirty:
 		payload = wire.EncodeExtents(c.Extents)
-	case r.Verb == wire.Stat:
-		payload = wire.Encode(c.Stamp)
+	case r.Verb.Looks():
+		payload = wire.EncodeLook(c)
 	}
 	s.release(r)
 	r.reply(payload, r.err)

@@ -122,6 +122,7 @@ func (s *server) done() bool {
 
 // close gives up the claims only now that the endpoint is closed.
 func (s *server) close() {
+	s.side.LetGo()
 	for _, closer := range s.closers {
 		closer()
 	}

@@ -13,7 +13,7 @@ import (
 )
 
 // Version changes whenever two ends could misunderstand each other.
-const Version = 1
+const Version = 2
 
 // The limits that both ends enforce.
 const (
@@ -61,13 +61,14 @@ const (
 	Resize
 	Stat
 	Sum
+	Record // carries a tenure
 	verbs
 )
 
 // Kinds maps the verbs that are ops to their kinds.
 var Kinds = map[Verb]driver.Kind{
 	Read: driver.Read, Write: driver.Write, Zero: driver.Zero, Flush: driver.Flush, Allocation: driver.Allocation,
-	Dirty: driver.Dirty, Lock: driver.Lock, Resize: driver.Resize, Stat: driver.Stat, Sum: driver.Sum,
+	Dirty: driver.Dirty, Lock: driver.Lock, Resize: driver.Resize, Stat: driver.Stat, Sum: driver.Sum, Record: driver.Record,
 }
 
 // Flags are those of an op that travel. Any other is about the near end's own connections.

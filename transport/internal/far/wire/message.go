@@ -6,12 +6,12 @@ import (
 	"errors"
 	"io"
 	"math/bits"
-	"os"
 	"strings"
 	"syscall"
 	"time"
 
 	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/osfile"
 )
 
 // Greeting is what the near end says first on each ssh connection.
@@ -45,11 +45,8 @@ type Terms struct {
 	NoDirect  string `json:",omitempty"` // why it does not listen
 }
 
-// Machine names the running kernel, within which Info.ID tells disks apart.
-func Machine() string {
-	id, _ := os.ReadFile("/proc/sys/kernel/random/boot_id") // empty matches nothing
-	return string(bytes.TrimSpace(id))
-}
+// Machine names the running kernel, within which Info.ID tells disks apart. Empty matches nothing.
+func Machine() string { return osfile.Boot() }
 
 // Opening says what the far end is to open, and how.
 type Opening struct {
@@ -57,6 +54,7 @@ type Opening struct {
 	Name, Bitmap, Engine     string
 	Source, Writable, Shared bool
 	Timeout                  time.Duration
+	Reserved                 *int64 `json:",omitempty"`
 }
 
 // Encode returns the payload for a message.
@@ -148,11 +146,12 @@ func DecodeError(frame *Frame) error {
 
 // Disk is the answer to Open: what the near end needs of a driver.Info.
 type Disk struct {
-	Medium     driver.Medium
-	Size       int64
-	ID, Writer string
-	Missing    bool
-	Stamp      driver.Stamp
+	Medium         driver.Medium
+	Size           int64
+	ID, BitmapFlaw string
+	Missing        bool
+	Stamp          driver.Stamp
+	Sight          Sight
 
 	MinBlock, PreferredBlock, MaxRequest, MaxSpan, MaxZero int64
 	ReadOnly, CanFlush, CanFUA, CanZero, CanExtents        bool
@@ -162,7 +161,8 @@ type Disk struct {
 // EncodeInfo returns the answer to Open.
 func EncodeInfo(i *driver.Info) Bytes {
 	return Encode(Disk{
-		i.Medium, i.Size, i.ID, i.Writer, i.Missing, i.Stamp, i.MinBlock, i.PreferredBlock, min(i.MaxRequest, MaxPayload), i.MaxSpan, i.MaxZero,
+		i.Medium, i.Size, i.ID, i.BitmapFlaw, i.Missing, i.Stamp, *encodeSight(driver.Sight{Identity: i.Identity, Writer: i.Writer, Custody: i.Custody}),
+		i.MinBlock, i.PreferredBlock, min(i.MaxRequest, MaxPayload), i.MaxSpan, i.MaxZero,
 		i.ReadOnly, i.CanFlush, i.CanFUA, i.CanZero, i.CanExtents, i.SectorSize,
 	})
 }
@@ -176,20 +176,18 @@ func DecodeInfo(f *Frame) (driver.Info, error) {
 	powerOfTwo := func(n, most int64) bool { return n > 0 && n <= most && bits.OnesCount64(uint64(n)) == 1 }
 	if sizeless := d.Medium == driver.Stream || d.Medium == driver.Null; d.Medium > driver.Null || d.Size < -1 || sizeless != (d.Size == -1) ||
 		!powerOfTwo(d.MinBlock, 64<<10) || !powerOfTwo(d.PreferredBlock, 1<<32) || d.MaxRequest < d.MinBlock || d.MaxRequest > MaxPayload ||
-		d.MaxSpan < d.MinBlock || d.MaxZero != 0 && d.MaxZero < d.MinBlock {
+		d.MaxSpan < d.MinBlock || d.MaxZero != 0 && d.MaxZero < d.MinBlock || d.Stamp.Size < 0 {
 		return driver.Info{}, Violation("the disk has an impossible size or limit")
+	}
+	sight, err := d.Sight.decode()
+	if err != nil {
+		return driver.Info{}, err
 	}
 	d.Stamp.ID = Text(d.Stamp.ID)
 	return driver.Info{
-		Medium: d.Medium, Size: d.Size, ID: Text(d.ID), Writer: Text(d.Writer), Missing: d.Missing, Stamp: d.Stamp,
+		Medium: d.Medium, Size: d.Size, ID: Text(d.ID), BitmapFlaw: Text(d.BitmapFlaw), Missing: d.Missing, Stamp: d.Stamp,
+		Identity: sight.Identity, Writer: sight.Writer, Custody: sight.Custody,
 		MinBlock: d.MinBlock, PreferredBlock: d.PreferredBlock, MaxRequest: d.MaxRequest, MaxSpan: d.MaxSpan, MaxZero: d.MaxZero,
 		ReadOnly: d.ReadOnly, CanFlush: d.CanFlush, CanFUA: d.CanFUA, CanZero: d.CanZero, CanExtents: d.CanExtents, SectorSize: d.SectorSize,
 	}, nil
-}
-
-// DecodeStamp reads the answer to Stat.
-func DecodeStamp(f *Frame) (*driver.Stamp, error) {
-	stamp, err := Decode[driver.Stamp](f)
-	stamp.ID = Text(stamp.ID)
-	return &stamp, err
 }

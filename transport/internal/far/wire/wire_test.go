@@ -2,6 +2,7 @@ package wire
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"io/fs"
 	"math/rand/v2"
@@ -149,7 +150,7 @@ func FuzzFrames(f *testing.F) {
 
 func FuzzPayloads(f *testing.F) {
 	info := driver.LocalInfo(driver.File, 5)
-	for _, seed := range [][]byte{EncodeInfo(&info), EncodeError(syscall.EIO), EncodeExtents([]driver.Extent{{Length: 5, Empty: true}}), Encode(Greeting{}), Encode(Terms{})} {
+	for _, seed := range [][]byte{EncodeInfo(&info), EncodeError(syscall.EIO), EncodeExtents([]driver.Extent{{Length: 5, Empty: true}}), Encode(Greeting{}), Encode(Terms{}), EncodeLook(driver.Completion{Sight: &driver.Sight{Custody: &driver.Custody{Tenures: make([]driver.Tenure, 2)}}})} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, payload []byte) {
@@ -157,12 +158,14 @@ func FuzzPayloads(f *testing.F) {
 		_, _ = Decode[Greeting](carrying(t, payload))
 		_, _ = Decode[Terms](carrying(t, payload))
 		_, _ = Decode[Opening](carrying(t, payload))
-		stamp, _ := DecodeStamp(carrying(t, payload))
+		_, _ = DecodeTenure(carrying(t, payload))
+		stamp, sight, _ := DecodeLook(carrying(t, payload), Lock)
+		stamp, sight = cmp.Or(stamp, new(driver.Stamp)), cmp.Or(sight, new(driver.Sight))
 		info, err := DecodeInfo(carrying(t, payload))
 		if err == nil && (info.MinBlock < 1 || info.MaxRequest > MaxPayload) {
 			t.Errorf("%+v passes", info)
 		}
-		for _, text := range []string{DecodeError(carrying(t, payload)).Error(), info.ID, info.Writer, info.Stamp.ID, stamp.ID} {
+		for _, text := range []string{DecodeError(carrying(t, payload)).Error(), info.ID, info.Writer, info.BitmapFlaw, info.Identity.Name, info.Stamp.ID, stamp.ID, sight.Writer, sight.Identity.Host} {
 			if driver.Printable(text) != text {
 				t.Errorf("%q is not safe to show", text)
 			}
