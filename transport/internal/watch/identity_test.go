@@ -159,3 +159,17 @@ func TestWhatAResizeCreatesIsKnownAndLocked(t *testing.T) {
 		wantBusy(t, viaNbdkit(path), Config{}, lockOp(4096, 4096))
 	}, "file", "image", "far image")
 }
+
+func TestAPartitionGoesByItsDiskAndItsStart(t *testing.T) {
+	t.Parallel()
+	path := rawFile(t)
+	whole, node := LoopDevice(t, path, "--partscan"), t.TempDir()+"/p1"
+	Run(t, "addpart", whole, "1", "2048", "2048")
+	number := Must(os.ReadFile("/sys/class/block/" + strings.TrimPrefix(whole, "/dev/") + "p1/dev"))
+	major, minor, _ := strings.Cut(strings.TrimSpace(string(number)), ":")
+	Run(t, "mknod", node, "b", major, minor)
+	want := Identity{Basis: ByDevice, Host: ThisHost(), Name: identityOf(t, At(path)).Name + "+2048"}
+	if info := glance(t, At(node), Destination, Config{}); info.Identity != want || info.Stamp.ID == "" {
+		t.Errorf("%+v, want %+v", info, want)
+	}
+}
