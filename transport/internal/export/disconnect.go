@@ -20,13 +20,20 @@ const (
 // link finishes the requests that it has staged, sends DISC, and waits for the
 // server to hang up. It then ends like any Drop: the sockets stay abortive
 // throughout, so nothing more leaves once Lost is out or the process has died.
+//
+// A Release goes the same way while probes are unanswered: a server need not bear
+// a client that hangs up on its replies.
 type softDisconnect struct {
 	cause    error
 	deadline time.Duration
 }
 
 func (x *export) Linger(cause error) bool {
-	if !x.shuttingDown || errors.Is(cause, driver.ErrReleased) && x.idle() {
+	soft := x.shuttingDown
+	if errors.Is(cause, driver.ErrReleased) && x.idle() {
+		soft = x.probing()
+	}
+	if !soft {
 		return false
 	}
 	x.disconnect = &softDisconnect{cause, x.gen.Loop.Clock + disconnectTimeout}

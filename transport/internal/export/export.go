@@ -1,6 +1,7 @@
 // Package export is the driver for NBD exports. A [Client] opens one on a [Server],
 // which supplies the connections. Each connection is a link, which turns ops into
-// requests and replies into completions, over a wire that moves the bytes.
+// requests and replies into completions, over a wire that moves the bytes. Every
+// link but a generation's first starts on probation.
 package export
 
 import (
@@ -21,15 +22,17 @@ type export struct {
 	offered nbd.Export // on the first link
 	id      string
 
-	links           []*link
+	links           []*link // by falling standing, from the first
 	wanted, joining int     // links
 	started         bool    // the further links have been set going
 	redial          *redial // nil unless some were dialled with the first
 	pulse           pulse
 	flushes         driver.Pool[flush]
-	held            driver.Queue[driver.Op] // by Client.Serial
+	held            driver.Queue[driver.Op] // by Client.Serial, or during the opening
 	polite          bool                    // it was released while idle, with a goodbye
 
+	probation
+	replacements replacements
 	fragments    fragmentation
 	shuttingDown bool            // the server has answered ESHUTDOWN
 	disconnect   *softDisconnect // nil until one begins
@@ -54,13 +57,13 @@ func (f *flush) note(err error) error {
 }
 
 func (x *export) Start(op driver.Op) {
-	if op.Kind == driver.Spread {
-		if x.startJoining(); x.offered.CanMultiConn {
+	if x.startJoining(); op.Kind == driver.Spread {
+		if x.offered.CanMultiConn {
 			x.spread(int(min(max(op.Length, 1), driver.MaxConnections)))
 		}
 		return
 	}
-	if x.client.Serial {
+	if x.client.Serial || x.held.Len() > 0 || x.holding() {
 		x.held.Push(op)
 		return
 	}
@@ -74,8 +77,13 @@ func (x *export) issue(op driver.Op) {
 		x.gen.Report(driver.Completion{Tag: op.Tag, Err: err})
 	case op.Kind == driver.Flush:
 		x.flush(&op, p)
+	case op.Kind == driver.Write, op.Kind == driver.Zero:
+		l := x.leastLoaded(member)
+		x.noteChange(l, l.enqueue(&op, p))
+	case x.client.written.overlaps(p.Offset, p.Length):
+		x.leastLoaded(member).enqueue(&op, p)
 	default:
-		x.leastLoaded().enqueue(&op, p)
+		x.leastLoaded(reader).enqueue(&op, p)
 	}
 }
 
@@ -159,10 +167,14 @@ func (x *export) idle() bool {
 	return !slices.ContainsFunc(x.links, func(l *link) bool { return l.owed > 0 })
 }
 
-func (x *export) leastLoaded() *link {
+func (x *export) probing() bool {
+	return slices.ContainsFunc(x.links, func(l *link) bool { return l.probes > 0 })
+}
+
+func (x *export) leastLoaded(least standing) *link {
 	best := x.links[0]
 	for _, l := range x.inUse()[1:] {
-		if l.load < best.load {
+		if l.load < best.load && l.standing >= least {
 			best = l
 		}
 	}
@@ -184,7 +196,7 @@ func (x *export) flush(op *driver.Op, p nbd.Pending) {
 		}
 	}
 	if f.left == 0 {
-		down(x.leastLoaded())
+		down(x.leastLoaded(member))
 	}
 }
 
@@ -193,8 +205,10 @@ func (x *export) Push() (owed bool) {
 		return x.pushDisconnect()
 	}
 	x.startJoining()
+	x.examine()
 	x.shed()
-	for x.held.Len() > 0 && x.idle() {
+	x.replace()
+	for x.held.Len() > 0 && !x.holding() && (!x.client.Serial || x.idle()) {
 		x.issue(x.held.Pop())
 	}
 	for _, l := range x.links {
@@ -210,7 +224,7 @@ func (x *export) Push() (owed bool) {
 	if owed {
 		x.pulse.take(x.gen.Loop.Clock, x.links)
 	}
-	return owed
+	return owed || x.probing()
 }
 
 func (x *export) Health() driver.Health {
@@ -230,7 +244,7 @@ func (x *export) Interrupt(released bool) {
 		x.fragments.cutShort(x.gen.Cause())
 	}
 	for _, l := range x.links {
-		l.interrupt(x.polite)
+		l.interrupt(x.polite && !l.hungUp)
 	}
 }
 

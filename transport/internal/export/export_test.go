@@ -25,6 +25,19 @@ func awaitConnections(t *testing.T, d *Caller, side Side, n int) {
 	d.Until("the connections join", func() bool { return d.Health(side).Connections == n })
 }
 
+// admitWriters has n connections join a scripted destination, and leaves nothing to flush.
+func admitWriters(t *testing.T, d *Caller, n int) {
+	t.Helper()
+	d.Until("the connections join", func() bool {
+		joined := d.Health(Destination).Connections == n
+		if !joined {
+			d.Do(WriteOp(0, Noise(1, 4096)))
+		}
+		return joined
+	})
+	d.Do(FlushOp)
+}
+
 func TestAFlushGoesDownEveryLinkThatCarriedAWrite(t *testing.T) {
 	BothEngines(t, func(t *testing.T, engine string) {
 		var writes, flushes [3]atomic.Int64
@@ -32,8 +45,10 @@ func TestAFlushGoesDownEveryLinkThatCarriedAWrite(t *testing.T) {
 		uri := Scripted(t, "unix", func(p Peer) {
 			p.Greet(ScriptedSize)
 			p.Answer(func(r nbd.Request) uint32 {
-				if r.Command != nbd.CmdFlush {
+				if r.Command == nbd.CmdWrite {
 					writes[p.Index].Add(1)
+				} else if r.Command != nbd.CmdFlush {
+					return 0
 				} else if flushes[p.Index].Add(1); failing.Load() && p.Index == 1 {
 					return uint32(syscall.EIO)
 				}
@@ -42,7 +57,7 @@ func TestAFlushGoesDownEveryLinkThatCarriedAWrite(t *testing.T) {
 		})
 		d := Drive(t, Config{Engine: engine, Connections: 3, Endpoints: [2]Endpoint{Destination: At(uri)}})
 		d.Connect(Destination)
-		awaitConnections(t, d, Destination, 3)
+		admitWriters(t, d, 3)
 		block := make([]byte, 4096)
 		expect := func(want int64) {
 			t.Helper()
@@ -56,6 +71,10 @@ func TestAFlushGoesDownEveryLinkThatCarriedAWrite(t *testing.T) {
 			if got != want {
 				t.Errorf("%d flushes, want %d", got, want)
 			}
+		}
+		for i := range flushes {
+			writes[i].Store(0)
+			flushes[i].Store(0)
 		}
 		d.Do(FlushOp)
 		expect(1)
@@ -107,7 +126,8 @@ func TestASurplusConnectionLeavesOnlyOnceItsWritesAreFlushed(t *testing.T) {
 		d := Drive(t, Config{Engine: engine, Endpoints: [2]Endpoint{Destination: At(uri)}})
 		d.Connect(Destination)
 		d.Submit(Op{Kind: Spread, Side: Destination, Length: 3})
-		awaitConnections(t, d, Destination, 3)
+		admitWriters(t, d, 3)
+		flushes.Store(0)
 		block := make([]byte, 4096)
 		d.Do(WriteOp(0, block), WriteOp(4096, block), WriteOp(8192, block))
 		d.Submit(Op{Kind: Spread, Side: Destination, Length: 1})
@@ -138,13 +158,13 @@ func TestFurtherConnectionsAreOptionalButFallTogether(t *testing.T) {
 				turnedAway <- r
 			case 4:
 				p.Greet(ScriptedSize)
+				go p.Answer(Succeed)
 				<-cut
 			}
 		})
-		d := Drive(t, Config{Engine: engine, Connections: 5, Endpoints: [2]Endpoint{At(uri)}})
-		d.Connect(Source)
-		d.Read(Source, 0, 512)
-		awaitConnections(t, d, Source, 2)
+		d := Drive(t, Config{Engine: engine, Connections: 5, Endpoints: [2]Endpoint{Destination: At(uri)}})
+		d.Connect(Destination)
+		admitWriters(t, d, 2)
 		select {
 		case r := <-turnedAway:
 			if r.Command != nbd.CmdDisconnect {

@@ -12,6 +12,13 @@ var ErrHungUp = errHungUp
 
 func SetDisconnectDeadline(d driver.Driver, at time.Duration) { d.(*export).disconnect.deadline = at }
 
+func PassTime(d driver.Driver, by time.Duration) { d.(*export).gen.Loop.Clock += by }
+func Links(d driver.Driver) int                  { return len(d.(*export).links) }
+func Dialling(d driver.Driver) bool              { return d.(*export).joining > 0 }
+func Probing(d driver.Driver) bool               { return d.(*export).probing() }
+func DialOneByOne(d driver.Driver)               { d.(*export).client.reached = "" }
+func AgeTrail(d driver.Driver)                   { d.(*export).client.trail.at = time.Now().Add(-2 * trailLife) }
+
 func FirstPortableConn(d driver.Driver) Conn {
 	return d.(*export).links[0].wire.(*portableWire).socket.Conn
 }

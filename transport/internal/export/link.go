@@ -31,6 +31,11 @@ type request struct {
 	flush   *flush
 	covers  int64 // of a flush: the link's changes when it was submitted
 
+	page    page     // of a write: a telling one
+	change  *change  // of a write that links on trial watch
+	reading *reading // of a probe, which is for the page at index
+	index   int
+
 	slot uint64
 	end  int64 // the position after its last byte in all that the link sends
 	// The reply, kept here until the request is known to be wholly sent.
@@ -66,10 +71,14 @@ type link struct {
 	sending, receiving driver.Call
 	direct, staging    []byte
 	listening          bool
-	hungUp             bool // the server has hung up during a soft disconnect
-	shed               bool // it has left the export, and closes when its receive returns
+	calls              int  // that are outstanding
+	hungUp             bool // it has failed on its own, or during a soft disconnect
+	shed               bool // it has left the export, and closes when its calls return
 
-	owed, load       int64 // unfinished requests, and their cost
+	record
+	probes int64 // unfinished
+
+	owed, load       int64 // the caller's unfinished requests, and their cost
 	reads, readBytes int64 // of those
 	// changes counts answered writes, and flushed those that a flush has covered.
 	changes, flushed int64
@@ -82,6 +91,9 @@ func newLink(x *export, s *session) (*link, error) {
 	l := &link{
 		gen: g, owner: x, export: s.export, parser: nbd.NewParser(s.export, driver.MaxExtents), serial: rand.Uint64(),
 		headers: make([]byte, 0, maxBatchRequests*nbd.MaxRequestSize), staging: make([]byte, stagingBytes),
+	}
+	if x.waived {
+		l.standing = member
 	}
 	l.sending, l.receiving = driver.Call{Owner: g, Done: l.sent}, driver.Call{Owner: g, Done: l.received}
 	var err error
@@ -104,8 +116,18 @@ func (s *session) ring(g *driver.Generation) *driver.Ring {
 	return g.Loop.Ring
 }
 
-// enqueue accepts a request, to be sent by the next push.
+// enqueue takes a request of the caller's.
 func (l *link) enqueue(op *driver.Op, p nbd.Pending) *request {
+	r := l.accept(op, p)
+	if l.owed == 0 {
+		l.watch.moved(l.now())
+	}
+	l.account(r, 1)
+	return r
+}
+
+// accept queues a request, to be sent by the next push.
+func (l *link) accept(op *driver.Op, p nbd.Pending) *request {
 	r := l.spare.Get(l.newRequest)
 	*r = request{Pending: p, kind: op.Kind, tag: op.Tag, alone: op.Flags&driver.Alone != 0, slot: r.slot, extents: r.extents}
 	r.extents.Reset(op.Length)
@@ -114,10 +136,6 @@ func (l *link) enqueue(op *driver.Op, p nbd.Pending) *request {
 	if op.Kind == driver.Write {
 		r.payload = op.Buf
 	}
-	if l.owed == 0 {
-		l.watch.moved(l.now())
-	}
-	l.account(r, 1)
 	l.waiting.Push(r)
 	return r
 }
@@ -144,32 +162,66 @@ func (l *link) now() time.Duration { return l.gen.Loop.Clock }
 
 // push keeps one receive outstanding, and one send while there is anything to send.
 func (l *link) push() {
-	for l.gen.Cause() == nil && l.offeredEnd == l.counted.sent && (l.staged.Len() > 0 || l.mayStage()) {
+	for l.alive() && l.offeredEnd == l.counted.sent && (l.staged.Len() > 0 || l.mayStage()) {
 		l.send()
 	}
-	if !l.listening && l.gen.Cause() == nil {
+	if !l.listening && l.alive() {
 		l.listening = true
 		l.listen()
 	}
 }
 
-// failed ends the generation if c did not work, and reports whether the link is done for.
-func (l *link) failed(c *driver.Call) bool {
+func (l *link) alive() bool { return l.gen.Cause() == nil && !l.hungUp }
+
+// onItsOwn reports whether nothing of the caller's depends on the link.
+func (l *link) onItsOwn() bool { return l.standing == applicant && l.owed == 0 }
+
+// fail ends the generation, unless that can do without the link.
+func (l *link) fail(cause error) {
+	if l.onItsOwn() {
+		l.hungUp = true
+	} else {
+		l.gen.End(cause)
+	}
+}
+
+// returned takes a call back, and reports whether the link goes on.
+func (l *link) returned(c *driver.Call) bool {
+	l.calls--
 	switch {
+	case l.shed:
+		l.closeIfUnused()
+		return false
 	case l.gen.Cause() != nil:
 	case errors.Is(c.Err, syscall.EINTR), errors.Is(c.Err, syscall.EAGAIN):
 	case l.owner.disconnect != nil: // the other links have theirs to finish
 		l.hungUp = l.hungUp || c.Err != nil || c.N == 0
 	case c.Err != nil:
-		l.gen.End(fmt.Errorf("the connection broke: %w", driver.Reason(c.Err)))
+		l.fail(fmt.Errorf("the connection broke: %w", driver.Reason(c.Err)))
 	case c.N == 0:
-		l.gen.End(errHungUp)
+		l.fail(errHungUp)
 	}
-	return l.gen.Cause() != nil || l.hungUp
+	return l.alive()
+}
+
+func (l *link) closeIfUnused() {
+	if l.calls == 0 {
+		l.wire.close()
+	}
 }
 
 // finish ends a request that is both wholly sent and answered.
 func (l *link) finish(r *request) {
+	if r.reading != nil {
+		l.finishProbe(r)
+	} else {
+		l.report(r)
+	}
+	r.payload, r.Buf = nil, nil
+	l.spare.Put(r)
+}
+
+func (l *link) report(r *request) {
 	if r.err != nil {
 		if server, ok := l.owner.target.server.(Explainer); ok {
 			r.err = server.Explain(r.err)
@@ -185,12 +237,11 @@ func (l *link) finish(r *request) {
 		}
 		c.Err = r.flush.note(r.err)
 	}
+	l.owner.noteDone(l, r)
 	if r.flush == nil || r.flush.left == 0 {
 		l.gen.Report(c)
 	}
 	l.account(r, -1)
-	r.payload, r.Buf = nil, nil
-	l.spare.Put(r)
 }
 
 func (l *link) interrupt(polite bool) {

@@ -19,15 +19,12 @@ func (l *link) listen() {
 		staging = staging[:shortStagingBytes]
 	}
 	l.direct = l.parser.Direct()
+	l.calls++
 	l.wire.receive(&l.receiving, l.direct, staging)
 }
 
 func (l *link) received() {
-	if l.shed {
-		l.wire.close()
-		return
-	}
-	if l.failed(&l.receiving) {
+	if !l.returned(&l.receiving) {
 		return
 	}
 	n := l.receiving.N
@@ -35,12 +32,12 @@ func (l *link) received() {
 	l.watch.moved(l.now())
 	direct := min(n, len(l.direct))
 	l.handle(l.parser.Advance(direct))
-	for data := l.staging[:n-direct]; len(data) > 0 && l.gen.Cause() == nil; {
+	for data := l.staging[:n-direct]; len(data) > 0 && l.alive(); {
 		used, reply, err := l.parser.Feed(data)
 		data = data[used:]
 		l.handle(reply, err)
 	}
-	if l.gen.Cause() == nil {
+	if l.alive() {
 		l.listen()
 	}
 }
@@ -49,14 +46,16 @@ var errPremature = driver.Markf(driver.ErrProtocol, "the server reported success
 
 func (l *link) handle(reply *nbd.Reply, err error) {
 	if err != nil {
-		l.gen.End(classify(err, true))
+		l.fail(classify(err, true))
 	}
 	if reply == nil {
 		return
 	}
 	r := l.slots[reply.Cookie&(1<<slotBits-1)]
 	r.answered, r.err = true, reply.Err
-	l.owner.noteReply(r)
+	if r.reading == nil {
+		l.owner.noteReply(r)
+	}
 	if r.Command == nbd.CmdBlockStatus && r.err == nil {
 		r.keepExtents(reply.Extents, l.export.MinBlock)
 	}
@@ -66,7 +65,7 @@ func (l *link) handle(reply *nbd.Reply, err error) {
 	case r.err != nil:
 		// The rest is sent all the same, to keep the stream in step.
 	case r.end > l.offeredEnd:
-		l.gen.End(errPremature)
+		l.fail(errPremature)
 	default:
 		// The send may be over, and the news of it still on its way.
 		l.watch.suspect, l.watch.suspectSince = max(l.watch.suspect, r.end), l.now()

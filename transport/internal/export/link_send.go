@@ -22,6 +22,7 @@ func (l *link) send() {
 			break
 		}
 	}
+	l.calls++
 	l.wire.send(&l.sending, l.offer)
 }
 
@@ -51,11 +52,11 @@ func (l *link) stage() {
 }
 
 func (l *link) mayStage() bool {
-	return l.waiting.Len() > 0 && (!l.waiting.All()[0].alone || l.owed == int64(l.waiting.Len()))
+	return l.waiting.Len() > 0 && (!l.waiting.All()[0].alone || l.owed+l.probes == int64(l.waiting.Len()))
 }
 
 func (l *link) sent() {
-	if l.failed(&l.sending) {
+	if !l.returned(&l.sending) {
 		return
 	}
 	l.counted.sent += int64(l.sending.N)
@@ -70,13 +71,13 @@ func (l *link) sent() {
 	for l.unsent.Len() > 0 && l.unsent.All()[0].end <= l.counted.sent {
 		if r := l.unsent.Pop(); r.answered {
 			l.finish(r)
-		} else if r.kind == driver.Read || r.kind == driver.Write {
+		} else if r.kind == driver.Read && r.reading == nil || r.kind == driver.Write {
 			l.gen.Report(driver.Completion{Event: driver.Sent, Tag: r.tag})
 		}
 	}
 	if l.watch.suspect != 0 {
 		if l.watch.suspect > l.counted.sent {
-			l.gen.End(errPremature)
+			l.fail(errPremature)
 		}
 		l.watch.suspect = 0
 	}

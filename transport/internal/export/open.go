@@ -35,6 +35,8 @@ type Client struct {
 	// The last attempt ended with this many connections to this TCP address.
 	spread  int
 	reached string
+	trail   trail
+	written hull // by any generation
 }
 
 // OpenURI is Open for the server at a URI.
@@ -94,6 +96,9 @@ func (c *Client) open(g *driver.Generation, server Server, options nbd.Options, 
 	}
 	c.served, c.roundTrip = true, s.export.RoundTrip
 	c.compact = !s.export.Extended && c.roundTrip >= farRoundTrip
+	_, private := server.(Explainer)
+	x.waived, x.writable = private || !s.export.CanMultiConn, g.Side.Writable && !s.export.ReadOnly
+	first.standing = member
 	x.links, x.offered, x.id = []*link{first}, s.export, s.id
 	x.pulse.idleRoundTrip = first.wire.tcp().leastRoundTrip
 	x.fragments = newFragmentation(c, s.export)

@@ -32,7 +32,8 @@ type Server interface {
 	Close(cause error, polite bool) error
 }
 
-// Explainer is a Server that may know why it has failed a request.
+// Explainer is a Server that is a process of our own, and so may know why it has failed
+// a request. Nothing else can be behind its socket, so its links need no probation.
 type Explainer interface {
 	// Explain wraps the error of a reply. It runs on the loop.
 	Explain(err error) error

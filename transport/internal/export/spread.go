@@ -8,17 +8,20 @@ import (
 	"nbdcpy/transport/internal/driver"
 )
 
-// joinTimeout, or twenty round trips if that is longer, bounds the dial and
-// handshake of each further connection.
-const joinTimeout = 5 * time.Second
+// joinLimit bounds the dial and handshake of each further connection.
+func joinLimit(roundTrip time.Duration) time.Duration { return max(5*time.Second, 20*roundTrip) }
 
 // spread changes the number of links. Those beyond it take no more requests, and
 // leave once all that they carried is answered and flushed.
 func (x *export) spread(wanted int) {
 	x.wanted, x.client.spread = wanted, wanted
 	for n := len(x.links) + x.joining; n < wanted; n++ {
-		x.join(func() *session { return x.target.another(x.gen.Ctx, x.offered.RoundTrip) })
+		x.dial()
 	}
+}
+
+func (x *export) dial() {
+	x.join(func() *session { return x.target.another(x.gen.Ctx, x.offered.RoundTrip) })
 }
 
 // startJoining has the links that Open could not wait for join.
@@ -27,6 +30,7 @@ func (x *export) startJoining() {
 		return
 	}
 	x.started = true
+	x.followTrail()
 	for r := x.redial; r != nil && r.left > 0; r.left-- {
 		x.join(func() *session { return <-r.sessions })
 	}
@@ -35,7 +39,7 @@ func (x *export) startJoining() {
 
 // another makes a further connection, or returns nil.
 func (t target) another(ctx context.Context, roundTrip time.Duration) *session {
-	ctx, cancel := context.WithTimeout(ctx, max(joinTimeout, 20*roundTrip))
+	ctx, cancel := context.WithTimeout(ctx, joinLimit(roundTrip))
 	defer cancel()
 	s, _ := t.connect(ctx)
 	return s
@@ -58,7 +62,7 @@ func (x *export) join(connect func() *session) {
 	})
 }
 
-// admit makes a link of a session that leads to the same export as the first, and closes any other.
+// admit makes a link of a session that describes its export as the first does, and closes any other.
 func (x *export) admit(s *session) *link {
 	if s == nil {
 		return nil
@@ -72,7 +76,13 @@ func (x *export) admit(s *session) *link {
 }
 
 // inUse returns the links that take requests.
-func (x *export) inUse() []*link { return x.links[:min(len(x.links), x.wanted)] }
+func (x *export) inUse() []*link {
+	n := min(len(x.links), x.wanted)
+	for x.links[n-1].standing == applicant {
+		n--
+	}
+	return x.links[:n]
+}
 
 // unevenBytes is a difference in load that a request or two explain.
 const unevenBytes = 128 << 10
@@ -89,22 +99,6 @@ func (x *export) stuck() (bytes int64) {
 		bytes += max(load-2*loads[(len(loads)-1)/2]-unevenBytes, 0)
 	}
 	return bytes
-}
-
-// shed closes the surplus links that are done.
-func (x *export) shed() {
-	used := len(x.inUse())
-	surplus := slices.DeleteFunc(x.links[used:], func(l *link) bool {
-		if l.owed > 0 || l.changes > l.flushed || l.offeredEnd != l.counted.sent {
-			return false
-		}
-		l.shed = true
-		if l.interrupt(true); !l.listening {
-			l.wire.close()
-		}
-		return true
-	})
-	x.links = x.links[:used+len(surplus)]
 }
 
 // redial holds the connections that are dialled together with a generation's first.

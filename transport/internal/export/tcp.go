@@ -131,6 +131,9 @@ func (p *pulse) take(now time.Duration, links []*link) {
 	var all, worst tcpState
 	var busy time.Duration
 	for i, l := range links {
+		if l.onItsOwn() {
+			continue
+		}
 		s := l.wire.tcp()
 		if all.heard = min(all.heard, s.heard); i == 0 {
 			all.heard = s.heard
