@@ -46,7 +46,7 @@ type Course struct {
 	// Turn is the job's number among those that have had its destination. Another's
 	// tenure there with this number or a higher one is later than all that the job knows.
 	Turn int64
-	// Unsealed is set once all was confirmed and the pass has failed its last check all the same.
+	// Unsealed is set once the pass has found that its destination does not hold what is confirmed.
 	Unsealed bool
 }
 

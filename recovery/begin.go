@@ -68,8 +68,10 @@ func (s *Session) vetForWriting() error {
 }
 
 func (s *Session) oneDisk() bool {
-	id, identity := s.loop.Info(src).ID, s.met[src].identity
-	return id != "" && id == s.loop.Info(dst).ID || identity != transport.Identity{} && identity == s.met[dst].identity
+	if from, to := s.loop.Info(src).ID, s.loop.Info(dst).ID; from != "" && to != "" {
+		return from == to // which also tells a file from itself in a snapshot of its filesystem
+	}
+	return s.met[src].identity != transport.Identity{} && s.met[src].identity == s.met[dst].identity
 }
 
 // spareClients refuses to write where another job may hold its clients' writes. The job

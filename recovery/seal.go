@@ -50,13 +50,21 @@ func (s *Session) seal(last bool) error {
 	if err == nil && last {
 		err = s.part()
 	}
-	if errors.Is(err, scheduler.ErrDiffers) && s.store.State().Course.Stage == journal.Copying && s.decision.Writes {
-		return cmp.Or(s.loop.Append(s.steer(func(c *journal.Course) { c.Unsealed = true })), err)
+	if errors.Is(err, scheduler.ErrDiffers) {
+		return s.spoilt(err)
 	}
 	if err != nil || !watched {
 		return err
 	}
 	return s.sealSource(source)
+}
+
+// spoilt records that a pass has lost its destination, so that what it has confirmed does not count until it has been checked.
+func (s *Session) spoilt(why error) error {
+	if !s.entered || s.store.State().Course.Stage == journal.Copied {
+		return why
+	}
+	return cmp.Or(s.loop.Append(s.steer(func(c *journal.Course) { c.Unsealed = true })), why)
 }
 
 // onHost reports whether a disk's host can be asked about it. A stock server has only its content to show.

@@ -9,6 +9,7 @@ package recovery
 import (
 	"errors"
 	"fmt"
+	"syscall"
 	"time"
 
 	"nbdcpy/journal"
@@ -131,6 +132,8 @@ func (s *Session) classify(err error) error {
 	switch {
 	case !errors.Is(err, scheduler.ErrUnreachable) || errors.Is(err, transport.ErrBusy):
 		return err
+	case errors.Is(err, syscall.ESTALE) && errors.Is(err, transport.ErrUnusable):
+		return s.spoilt(gone("%v", err))
 	case absent(err):
 		return reclassify(scheduler.ErrDiffers, err)
 	case errors.Is(err, transport.ErrUnusable) && !s.connected:

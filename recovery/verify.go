@@ -172,7 +172,7 @@ func (s *Session) check(compare bool) error {
 		s.tally(func(summary *journal.Summary) { summary.Verifying = "" }),
 		s.note("verified", "checked %d bytes, of which %d are in damaged blocks", report.CheckedBytes, total(report.Damaged)),
 	}
-	if own && moved {
+	if own && moved && !s.scratch {
 		events = append(events, s.adopt(job)...)
 	}
 	// If it has read all that has a checksum, the journal knows of all that others have written there.

@@ -13,7 +13,8 @@ var (
 	// ErrUnusable marks an endpoint that cannot play its part: a folder, a
 	// mounted device, a file that is absent or forbidden, an image that is cut
 	// short, a bitmap that the server lacks. For an absent file the error is also
-	// fs.ErrNotExist.
+	// fs.ErrNotExist, and for a destination that was cut short or removed while it
+	// was being written it is also syscall.ESTALE.
 	ErrUnusable = driver.ErrUnusable
 	// ErrBusy marks a destination that another process has locked.
 	ErrBusy = driver.ErrBusy

@@ -68,7 +68,7 @@ func TestClientsWritesAreSparedUnderAnySpellingUntilTheirJobIsForgotten(t *testi
 			later.Run(testbed.Refused, "run", args...).Says("client")
 			dst.Holds(nearly(content))
 
-			b.Run(testbed.OK, "forget")
+			later.Exec("forget", "--journal", b.Journal).Expect(testbed.OK)
 			later.Run(testbed.OK, "run", args...)
 			dst.Holds(content)
 		})

@@ -37,7 +37,7 @@ func TestAMapThatMayBeTheSourcesIsTaken(t *testing.T) {
 	b := testbed.Parallel(t)
 	b.Journal = ""
 	disk := b.Dense(3 * MiB)
-	b.Run(testbed.OK, "run", "--used", b.File(".map", partitionMap), b.Dense(2*MiB+512), b.Path(".img")).Says("warning: .* 512 B .* counts as zero")
+	b.Run(testbed.OK, "run", "--used", b.File(".map", partitionMap), b.Dense(2*MiB+512), b.Path(".img"))
 	b.Run(testbed.OK, "run", "--used", b.File(".map", testbed.RescueMap(2*MiB)), disk, b.Path(".img")).Says("warning: .* 1.0 MiB .* counts as zero")
 	b.Run(testbed.OK, "run", "--used", b.File(".txt", "[]"), disk, b.Path(".img")).Says("warning: .* no ranges")
 

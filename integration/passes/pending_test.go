@@ -56,7 +56,7 @@ func TestWhatCompareFoundStandsUntilASync(t *testing.T) {
 	b.Run(testbed.OK, "status", "--wait")
 }
 
-func TestVerifyTakesANewAddressOnlyForARightCopyAndSaysSo(t *testing.T) {
+func TestAJobTakesANewAddressOnlyForARightCopyAndSaysSo(t *testing.T) {
 	b := testbed.Parallel(t)
 	c := fixture.FinishedCopy(b, 4*MiB)
 	right, wrong := b.Clone(c.Dst), b.Clone(c.Dst)
@@ -71,5 +71,5 @@ func TestVerifyTakesANewAddressOnlyForARightCopyAndSaysSo(t *testing.T) {
 	}
 	b.Run(testbed.OK, "sync")
 	b.Same(c.Src, c.Dst)
-	b.Run(testbed.OK, "verify", "--destination", right).Says("from now on the job's destination is " + right)
+	b.Run(testbed.OK, "resume", "--destination", right).Says("from now on the job's destination is " + right)
 }

@@ -2,7 +2,6 @@ package disk
 
 import (
 	"errors"
-	"fmt"
 	"slices"
 	"sync/atomic"
 
@@ -62,15 +61,20 @@ func (d *Disk) Intact() error {
 		known := e.end.Load()
 		switch size, linked, err := e.measure(); {
 		case errors.Is(err, unix.ESTALE), err == nil && e.linked && !linked:
-			return fmt.Errorf("%s was removed while it was being written", d.side.Name)
+			return harmed("%s was removed or replaced while it was being written", d.side.Name)
 		case err != nil:
 		case size < known:
-			return fmt.Errorf("%s has shrunk from %d to %d bytes while it was being written", d.side.Name, known, size)
+			return harmed("%s has shrunk from %d to %d bytes while it was being written", d.side.Name, known, size)
 		default:
 			e.grown(size)
 		}
 	}
 	return nil
+}
+
+// harmed is final, since the file may have its size again by the next Connect, or its helper never start.
+func harmed(format string, args ...any) error {
+	return driver.Mark(driver.Markf(driver.ErrUnusable, format, args...), unix.ESTALE)
 }
 
 // IntactMayBlock reports whether Intact must be kept off the loop.

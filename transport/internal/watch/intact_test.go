@@ -3,6 +3,7 @@ package watch_test
 import (
 	"errors"
 	"os"
+	"syscall"
 	"testing"
 
 	. "nbdcpy/transport"
@@ -13,8 +14,8 @@ func wantEnd(t *testing.T, d *Caller, op Op, words string) {
 	t.Helper()
 	d.Submit(op)
 	err := d.Next(Lost).Err
-	if WantError(t, err, nil, words); errors.Is(err, ErrUnusable) {
-		t.Errorf("%v is final", err)
+	if WantError(t, err, nil, words); !errors.Is(err, ErrUnusable) || !errors.Is(err, syscall.ESTALE) {
+		t.Errorf("%v is not final", err)
 	}
 }
 
