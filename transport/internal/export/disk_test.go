@@ -31,7 +31,7 @@ type disk struct {
 	// onProbe, if set, gives the errno for a probe, or false to hang up.
 	onProbe func(Peer) (errno uint32, goOn bool)
 
-	probes, requests, left atomic.Int64
+	probes, requests, goodbyes, left atomic.Int64
 }
 
 func diskWith(data []byte) *disk { return &disk{data: slices.Clone(data)} }
@@ -48,7 +48,11 @@ func (k *disk) serve(p Peer) {
 	unflushed := map[int64][]byte{}
 	for {
 		r, err := p.Request()
-		if err != nil || r.Command == nbd.CmdDisconnect {
+		if err != nil {
+			return
+		}
+		if r.Command == nbd.CmdDisconnect {
+			k.goodbyes.Add(1)
 			return
 		}
 		if r.Command != nbd.CmdRead || r.Length > pageBytes {

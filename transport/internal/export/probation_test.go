@@ -161,6 +161,25 @@ func TestAnUnansweredProbeIsNoSilenceAndIsGivenUp(t *testing.T) {
 	})
 }
 
+func TestAReleaseSaysGoodbyeBehindTheProbesThatAreUnderWay(t *testing.T) {
+	BothEngines(t, func(t *testing.T, engine string) {
+		ours, released := diskWith(Noise(1, diskBytes)), make(chan struct{})
+		ours.onProbe = func(Peer) (uint32, bool) { <-released; return 0, true }
+		w := work(t, engine, Source, balance(t, 0, ours).uri, ours.data)
+		w.read()
+		w.spread(2)
+		w.Until("a probe", func() bool { return ours.probes.Load() > 0 })
+		w.Submit(Op{Kind: Release})
+		w.Turn(0)
+		export.SetDisconnectDeadline(w.Driver(Source), Limit)
+		close(released)
+		w.Next(Lost)
+		if n := ours.goodbyes.Load(); n != 2 {
+			t.Errorf("%d goodbyes", n)
+		}
+	})
+}
+
 func TestRedialsForStrangersAreBounded(t *testing.T) {
 	BothEngines(t, func(t *testing.T, engine string) {
 		ours, stranger := diskWith(Noise(1, diskBytes)), diskWith(blank)

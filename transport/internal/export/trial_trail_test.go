@@ -40,6 +40,22 @@ func TestConnectionsToADistantServerRejoinWithoutNewEvidence(t *testing.T) {
 	})
 }
 
+func TestTheFirstRequestsDoNotWaitLongForProbesThatGoUnanswered(t *testing.T) {
+	BothEngines(t, func(t *testing.T, engine string) {
+		w, b, ours := settled(t, engine, Source)
+		_ = w.Lose(Drop, Source)
+		mute := ours.clone()
+		mute.onProbe = func(p Peer) (uint32, bool) { <-p.Over; return 0, false }
+		b.swap(mute)
+		w.Connect(Source)
+		w.Submit(Op{Kind: Lock})
+		w.Next(Done)
+		if !export.Probing(w.Driver(Source)) {
+			t.Error("the request waited for the probes")
+		}
+	})
+}
+
 func TestAStrangerDoesNotJoinASourceThatReconnects(t *testing.T) {
 	BothEngines(t, func(t *testing.T, engine string) {
 		w, b, ours := settled(t, engine, Source)
