@@ -15,8 +15,8 @@ var neighbours = map[string]func(b *testbed.Bed, src, image string) string{
 	"finished copy": func(b *testbed.Bed, src, _ string) string { return b.Clone(src) },
 }
 
-// slowly leaves further connections the time to join.
-const slowly = "--rate=16M"
+// slow makes a server's requests overlap, so that every connection that has joined gets some.
+var slow = []string{"--filter=delay", "rdelay=20ms", "wdelay=20ms"}
 
 func TestANewJobWritesToOneDiskBehindABalancer(t *testing.T) {
 	t.Parallel()
@@ -25,7 +25,7 @@ func TestANewJobWritesToOneDiskBehindABalancer(t *testing.T) {
 			src, dst := b.Dense(16*MiB), b.Blank(16*MiB)
 			other := forge(b, src, dst)
 			unchanged := b.Watch(other)
-			b.Run(testbed.OK, "run", "-C4", slowly, "--checkpoint=20ms", src, b.Balancer(b.Export(dst), b.Export(other)))
+			b.Run(testbed.OK, "run", "-C4", "--checkpoint=20ms", src, b.Balancer(b.Export(dst, slow...), b.Export(other)))
 			b.Same(src, dst)
 			unchanged()
 		})
@@ -37,11 +37,11 @@ func TestAResumedJobWritesToOneDiskBehindABalancer(t *testing.T) {
 	for kind, forge := range neighbours {
 		testbed.Case(t, kind, func(b *testbed.Bed) {
 			src, dst := b.Dense(16*MiB), b.Blank(16*MiB)
-			ours := b.Export(dst)
+			ours := b.Export(dst, slow...)
 			fixture.HeldRun(b, src, ours.URI).Crash()
 			other := forge(b, src, dst)
 			unchanged := b.Watch(other)
-			b.Run(testbed.OK, "resume", "-C4", slowly, "--destination", b.Balancer(ours, b.Export(other)))
+			b.Run(testbed.OK, "resume", "-C4", "--destination", b.Balancer(ours, b.Export(other)))
 			b.Same(src, dst)
 			unchanged()
 		})
@@ -51,7 +51,7 @@ func TestAResumedJobWritesToOneDiskBehindABalancer(t *testing.T) {
 func TestAJobReadsOneDiskBehindABalancer(t *testing.T) {
 	testbed.Engines(t, func(b *testbed.Bed) {
 		src, dst := b.Dense(16*MiB), b.Path(".img")
-		b.Run(testbed.OK, "run", "-C4", slowly, b.Balancer(b.Source(src), b.Source(b.Dense(16*MiB))), dst)
+		b.Run(testbed.OK, "run", "-C4", b.Balancer(b.Source(src, slow...), b.Source(b.Dense(16*MiB))), dst)
 		b.Same(src, dst)
 	})
 }
