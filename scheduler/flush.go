@@ -38,6 +38,7 @@ func (m *machine) flushed(err error) {
 		m.dst.Progressed()
 		return
 	}
+	m.clients.FlushFailed()
 	m.rewind()
 	if !m.ledger.State.Course.FlushFailed {
 		m.ledger.Steer(func(c *journal.Course) { c.FlushFailed = true })

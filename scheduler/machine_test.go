@@ -144,11 +144,11 @@ func TestGivingUpLeavesTheJobUnfinished(t *testing.T) {
 // served returns a lazy export of two blocks, of which the first belongs to clients.
 func served(t *testing.T) *script {
 	s := newScript(t, 2, func(_ *Tuning, plan *Plan) { plan.Mode, plan.Lazy = Serve, true })
+	s.info.Identity.Basis = transport.ByAddress
 	s.connect(source, destination)
 	s.ask(&Request{Command: Write, Buf: bytes.Repeat([]byte{1}, testBlock)})
 	s.want(s.sync(), "write 0") // covered whole, so not fetched
-	s.answer("write 0", nil)
-	s.want(s.wait(time.Second), "flush")
+	s.want(s.answer("write 0", nil), "flush")
 	s.answer("flush", nil)
 	s.sync()
 	return s
@@ -165,7 +165,7 @@ func TestAReadSeesAWriteThatLandsAndIsReleasedWhileItIsInFlight(t *testing.T) {
 	s.want(s.wait(time.Second), "flush")
 	s.answer("flush", nil)
 	s.answer("read back 0", nil) // with the bytes from before the write
-	if !*answered || !bytes.Equal(read.Buf, []byte{1, 9, 1}) || s.m.clients.Queued() > 0 {
+	if !*answered || !bytes.Equal(read.Buf, []byte{1, 9, 1}) || s.m.clients.Draining() {
 		t.Errorf("read %v, answered %v", read.Buf, *answered)
 	}
 }

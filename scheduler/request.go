@@ -13,7 +13,7 @@ type Command uint8
 const (
 	// Read fills Buf.
 	Read Command = iota
-	// Write is answered once Buf has been copied to the write queue.
+	// Write is answered once it would outlive the process. One that fails may have been carried out.
 	Write
 	// Zero is a Write of Length zeroes.
 	Zero

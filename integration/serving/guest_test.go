@@ -88,10 +88,16 @@ func (g *guest) received(offset, length int64) {
 // write writes noise, to the export and to want.
 func (g *guest) write(offset, length int64, flags uint16) {
 	g.Helper()
+	g.beginWrite(offset, length, flags)
+	g.answered(0)
+}
+
+// beginWrite is write, and leaves the answer to be taken.
+func (g *guest) beginWrite(offset, length int64, flags uint16) {
+	g.Helper()
 	data := g.Noise(length)
 	g.Poke(g.want, offset, data)
 	g.put(guestRequest(scripted.Write, flags, offset, length).Bytes(data))
-	g.answered(0)
 }
 
 func (g *guest) flush() {

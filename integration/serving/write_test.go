@@ -16,14 +16,17 @@ func TestAReadSeesAWriteThatIsStillOnItsWayToTheDestination(t *testing.T) {
 		writer, reader := c.guest(), c.guest()
 		before := c.Out.Carried(testbed.ToServer)
 		c.Out.HoldAfter(testbed.ToServer, 32*KiB)
-		writer.write(MiB+4*KiB, 64*KiB, 0)
+		writer.beginWrite(MiB+4*KiB, 64*KiB, 0)
 		c.Process.Until("half of the write to be sent", func() bool { return c.Out.Carried(testbed.ToServer) >= before+32*KiB })
 		reader.read(MiB+4*KiB, 64*KiB)
-		writer.write(MiB+8*KiB, 100, 0) // queued behind the one that it overlaps
+		writer.beginWrite(MiB+8*KiB, 100, 0)
+		b.AwaitLive(c.Process, "it to queue behind the one that it overlaps", func(l testbed.Live) bool { return l.QueuedBytes == 64*KiB+100 })
 		reader.read(MiB+4*KiB, 64*KiB)
 		reader.put(guestRequest(scripted.Read, 0, MiB, MiB))
 		c.Out.Release()
 		reader.received(MiB, MiB)
+		writer.answered(0)
+		writer.answered(0)
 		c.complete()
 	})
 }
@@ -77,8 +80,9 @@ func TestAFlushIsNotAnsweredBeforeTheDestinationHasTheData(t *testing.T) {
 	c := newServedCopy(b, 2*MiB).serve()
 	b.AwaitConfirmed(c.Process, c.Bytes)
 	writer, flusher := c.guest(), c.guest()
-	c.Out.HoldAfter(testbed.ToServer, 0)
-	writer.write(5000, 5000, 0)
+	const header = 28
+	c.Out.HoldAfter(testbed.ToServer, header+64*KiB) // the write arrives, and no flush does
+	writer.write(MiB, 64*KiB, 0)
 	flusher.put(guestRequest(scripted.Flush, 0, 0, 0))
 	flusher.silent()
 	c.Out.Release()

@@ -1,5 +1,5 @@
-// Package clients answers the requests of serve's clients, and keeps their writes
-// until they are durable.
+// Package clients answers the requests of serve's clients. It answers a write once that
+// would outlive the process, and keeps it until it is durable.
 package clients
 
 import (
@@ -41,8 +41,8 @@ type Request struct {
 	Err     error
 	Extents []transport.Extent
 
-	pinned  []*write       // Read: the queued writes to lay over the destination's bytes
-	barrier ledger.Version // Flush: the first write that it does not cover
+	pinned  []*write // Read: the queued writes to lay over the destination's bytes
+	barrier int64    // Flush: the first answer to a write that it does not cover
 }
 
 // ErrShutdown answers the requests that come too late.
@@ -112,12 +112,12 @@ func (c *Clients) Step(arrived []*Request) {
 	}
 	c.Fetch, c.Map, c.Send = c.Fetch[:0], c.Map[:0], c.Send[:0]
 	c.fetching, c.Hurry, c.full = false, false, false
-	c.releaseWrites()
+	c.settleWrites()
 	c.backlog = slices.DeleteFunc(append(c.backlog, arrived...), c.try)
 	c.sendWrites()
 }
 
-// try reports whether a request has been answered, or handed to a slot.
+// try reports whether a request has been answered, or handed to a slot or the queue.
 func (c *Clients) try(r *Request) bool {
 	if r.Command == Flush {
 		return c.tryFlush(r)
@@ -255,9 +255,14 @@ func (c *Clients) Dismiss(more []*Request) {
 	for _, r := range c.reading {
 		more = append(more, r.request)
 	}
+	for _, w := range c.writes {
+		if !w.answered() {
+			more = append(more, w.request)
+		}
+	}
 	for _, r := range append(more, c.backlog...) {
 		c.reply(r, ErrShutdown)
 	}
-	c.backlog, c.reading = nil, nil
+	c.backlog, c.reading, c.writes = nil, nil, nil
 	c.Answer()
 }

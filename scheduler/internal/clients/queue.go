@@ -1,17 +1,13 @@
 package clients
 
 import (
-	"fmt"
-	"math"
 	"slices"
-	"syscall"
 	"time"
 
 	"nbdcpy/journal"
 	"nbdcpy/scheduler/internal/block"
 	"nbdcpy/scheduler/internal/ledger"
 	"nbdcpy/scheduler/internal/table"
-	"nbdcpy/transport"
 )
 
 type writeState uint8
@@ -24,29 +20,30 @@ const (
 	durable // on the destination; the journal may have yet to say whose the block is
 )
 
-// write is a write that has been answered. It cannot be read again from anywhere,
-// so it stays queued until it is durable.
+// write is a client's write or zero. It cannot be read again from anywhere, so it
+// stays queued until it is durable, which may be long after its answer.
 type write struct {
-	block  *queuedBlock
-	bytes  journal.Span
-	data   []byte // nil for zeroes; never changed
-	noHole bool
-	state  writeState
-	// A flush waits for it from due on, which is before its own version if it
-	// stands in for writes that it made pointless.
-	version, due ledger.Version
-	// replaces is set if it gives the block all its content, in place of the source.
-	replaces bool
+	request *Request // nil once it is answered
+	answer  int64    // its place among the answers
+	block   *queuedBlock
+	bytes   journal.Span
+	data    []byte // nil for zeroes; never changed
+	noHole  bool
+	state   writeState
+	version ledger.Version
 }
+
+func (w *write) answered() bool { return w.request == nil }
 
 // queuedBlock is a block with queued writes.
 type queuedBlock struct {
 	number int64
 	writes []*write // oldest first
-	// gate is the event that gave the block to clients. Their writes are neither
-	// sent nor released until it is durable: a crash would copy the source over them.
-	gate     uint64
-	replaced bool
+	// gate is the event that claimed the block for clients, or gave it to them. Their writes
+	// are neither sent nor answered until it is durable: a crash would copy the source over them.
+	gate uint64
+	// replacement gives the block all its content in place of the source, and has yet to be flushed.
+	replacement *write
 }
 
 type queue struct {
@@ -61,9 +58,10 @@ type queue struct {
 	version ledger.Version // the latest
 	full    bool           // a write has found no room in this turn
 
-	// Of the queue as this turn found it: the earliest due, the earliest that cannot
-	// be written because its block is unreadable, and the last that a flush waits for.
-	oldest, stuck, awaited ledger.Version
+	answers int64 // how many writes have been answered
+	oldest  int64 // the first of those answers whose write is not durable
+	// forfeited is set from FlushFailed until a client has heard of it.
+	forfeited bool
 }
 
 const (
@@ -71,8 +69,25 @@ const (
 	maxSending = 64
 )
 
-// Queued counts the writes that are not durable yet.
-func (q *queue) Queued() int { return len(q.writes) }
+// enqueue gives a write its version, and a copy of its data.
+func (q *queue) enqueue(w *write, b *queuedBlock) {
+	if len(b.writes) == 0 {
+		q.blocks.Set(block.One(b.number), b)
+	}
+	q.version++
+	w.block, w.version, w.data = b, q.version, slices.Clone(w.data)
+	b.writes, q.writes = append(b.writes, w), append(q.writes, w)
+	q.QueuedBytes += int64(len(w.data))
+}
+
+// release undoes enqueue, but leaves it to the caller to take w out of writes.
+func (q *queue) release(w *write) {
+	b := w.block
+	if b.writes = slices.DeleteFunc(b.writes, func(other *write) bool { return other == w }); len(b.writes) == 0 {
+		q.blocks.Clear(block.One(b.number))
+	}
+	q.QueuedBytes -= int64(len(w.data))
+}
 
 // overlapping returns the queued writes that a read must see, oldest first, and
 // whether they are all that it needs.
@@ -97,117 +112,6 @@ func overlay(buf []byte, bytes journal.Span, writes []*write) {
 			copy(target, w.data[start-w.bytes.Start:])
 		}
 	}
-}
-
-// tryWrite queues a write once the rest of its block is known to be readable.
-func (c *Clients) tryWrite(r *Request, n int64) bool {
-	if c.full = c.full || len(c.writes) >= maxQueued || len(c.writes) > 0 && c.QueuedBytes+int64(len(r.Buf)) > c.QueueBytes; c.full {
-		return false
-	}
-	w := &write{bytes: r.Bytes, noHole: r.NoHole}
-	if r.Command == Write {
-		w.data = r.Buf
-	}
-	b, _ := c.blocks.At(n)
-	if whole := c.Ledger.Job.Bytes(block.One(n)); r.Bytes != whole && !c.stored(n) && (b == nil || !b.replaced) {
-		switch s := c.fetched(n); {
-		case s == nil:
-			return false
-		case len(s.Bad) == 0:
-		case slices.ContainsFunc(s.Bad, func(b table.BadRange) bool { return !r.Bytes.Covers(b.Bytes) }):
-			return c.reply(r, fmt.Errorf("another part of this block is unreadable in the source: %w", syscall.EIO))
-		case s.Phase != table.Waiting:
-			return false
-		default: // it covers all that is unreadable, so the block is whole again, and needs its slot no more
-			earlier, _ := c.overlapping(n, whole)
-			s.Dirty = block.All
-			overlay(s.At(whole), whole, append(earlier, w))
-			w = &write{bytes: whole, data: s.At(whole)}
-			c.Table.Cancel(table.Forget, func(other *table.Slot) bool { return other == s })
-			c.Ledger.Return(s.Blocks)
-		}
-	}
-	if b == nil {
-		b = &queuedBlock{number: n}
-		c.blocks.Set(block.One(n), b)
-	}
-	c.version++
-	w.block, w.version, w.due, w.data = b, c.version, c.version, slices.Clone(w.data)
-	b.writes, c.writes = append(b.writes, w), append(c.writes, w)
-	c.QueuedBytes, c.oldest = c.QueuedBytes+int64(len(w.data)), min(c.oldest, w.due)
-	c.replace(w)
-	return c.reply(r, nil)
-}
-
-// replace takes a block from the plan if w covers it and no slot has it.
-func (c *Clients) replace(w *write) bool {
-	b, blocks := w.block, block.One(w.block.number)
-	if !c.Ledger.Is(b.number, ledger.Owed|ledger.Bad) || w.bytes != c.Ledger.Job.Bytes(blocks) {
-		return false
-	}
-	c.Ledger.Take(blocks)
-	b.gate, b.replaced, w.replaces = c.Ledger.Claim(blocks), true, true
-	// Earlier writes would be durable before the block was the clients'.
-	for _, earlier := range b.writes {
-		if earlier.version < w.version {
-			earlier.state, w.due, earlier.due = durable, min(w.due, earlier.due), math.MaxInt64
-		}
-	}
-	return true
-}
-
-// sendWrites opens slots for the queued writes that may go.
-func (c *Clients) sendWrites() {
-	awaitedIsOnItsWay := false
-	for _, w := range c.writes {
-		if w.state == queued && c.own(w) && c.maySend(w) {
-			s := c.Table.Open(table.ClientWrite, transport.Destination)
-			c.Table.Lend(s, c.Ledger.Job.Origin(w.block.number))
-			s.Bytes, s.Gate, s.Version, s.NoHole, s.Dirty = w.bytes, w.block.gate, w.version, w.noHole, block.All
-			if w.data != nil {
-				s.Data = block.All
-			}
-			overlay(s.At(w.bytes), w.bytes, []*write{w})
-			w.state, c.Send = sending, append(c.Send, s)
-		}
-		awaitedIsOnItsWay = awaitedIsOnItsWay || w.state == sending && w.due <= c.awaited
-	}
-	pressed := c.full || len(c.writes) > maxQueued/2 || c.QueuedBytes > c.QueueBytes/2
-	c.Hurry = c.Hurry || c.Unflushed && (pressed || c.awaited > 0 && !awaitedIsOnItsWay)
-}
-
-// own works towards giving a write's block to the clients, and reports whether
-// that is in the journal. The source's data must be confirmed first.
-func (c *Clients) own(w *write) bool {
-	b := w.block
-	switch mark, _ := c.Ledger.State.Marks.At(b.number); {
-	case b.replaced || mark.Content == journal.Foreign:
-	case c.Ledger.State.Confirmed(mark):
-		b.gate = c.Ledger.Own(b.number)
-	case c.stored(b.number):
-		c.Hurry = true
-		return false
-	case !c.replace(w):
-		if !c.Ledger.Is(b.number, ledger.Bad) {
-			c.fetched(b.number)
-		}
-		return false
-	}
-	return true
-}
-
-func (c *Clients) maySend(w *write) bool {
-	if w.block.gate > c.Turn.Synced || !c.Destination.Ready() || c.Turn.NoWrites ||
-		c.Table.Count(table.ClientWrite) >= maxSending || c.Table.FreeBuffers() == 0 {
-		return false
-	}
-	// NBD does not order requests in flight, so overlapping ones take turns.
-	offset := c.Ledger.Job.Disks[transport.Destination].Offset
-	aligned := c.Destination.Align(w.bytes, offset)
-	return !c.Ledger.HeldBack(aligned, w.version) && !slices.ContainsFunc(w.block.writes, func(other *write) bool {
-		blocking := other.state == sending || other.state == queued && other.version < w.version
-		return blocking && c.Destination.Align(other.bytes, offset).Overlaps(aligned)
-	})
 }
 
 // EndWrite follows the slot of a write, which was acknowledged unless it was cancelled.
@@ -241,43 +145,12 @@ func (q *queue) move(from, to writeState) {
 // Flushed follows a flush that has succeeded.
 func (c *Clients) Flushed() {
 	for _, w := range c.writes {
-		if w.state == covered && w.replaces {
-			w.block.gate = c.Ledger.Replaced(w.block.number)
+		if b := w.block; w.state == covered && b.replacement == w {
+			b.gate, b.replacement = c.Ledger.Replaced(b.number), nil
 		}
 	}
 	c.move(covered, durable)
 }
 
-// releaseWrites drops the writes that are safe, and takes stock of the rest.
-func (c *Clients) releaseWrites() {
-	c.oldest, c.stuck, c.awaited = math.MaxInt64, math.MaxInt64, 0
-	c.writes = slices.DeleteFunc(c.writes, func(w *write) bool {
-		b := w.block
-		if w.state != durable || b.gate > c.Turn.Synced {
-			if c.oldest = min(c.oldest, w.due); c.Ledger.Is(b.number, ledger.Bad) && w.bytes != c.Ledger.Job.Bytes(block.One(b.number)) {
-				c.stuck = min(c.stuck, w.due)
-			}
-			return false
-		}
-		if b.writes = slices.DeleteFunc(b.writes, func(other *write) bool { return other == w }); len(b.writes) == 0 {
-			c.blocks.Clear(block.One(b.number))
-		}
-		c.QueuedBytes, c.ReleasedAt = c.QueuedBytes-int64(len(w.data)), c.Turn.Now
-		return true
-	})
-}
-
-func (c *Clients) tryFlush(r *Request) bool {
-	if r.barrier == 0 {
-		r.barrier = c.version + 1
-	}
-	switch {
-	case c.oldest >= r.barrier:
-		return c.reply(r, nil)
-	case c.stuck < r.barrier:
-		return c.reply(r, fmt.Errorf("a write waits for a block that the source cannot give: %w", syscall.EIO))
-	case c.awaited == 0:
-		c.awaited = r.barrier - 1
-	}
-	return false
-}
+// Queued counts the writes that are not durable yet.
+func (q *queue) Queued() int { return len(q.writes) }

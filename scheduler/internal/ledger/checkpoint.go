@@ -33,6 +33,10 @@ type checkpoint struct {
 	// lost are the partial writes that were rewound. Their other pages are still right.
 	lost map[int64]Write
 
+	// Inherited is set while writes that an earlier process answered for clients may be
+	// only in the destination's cache. A flush is then due at once.
+	Inherited bool
+
 	// Flushes counts those that succeeded, and FlushLatency is the last one's.
 	Flushes      int64
 	FlushLatency time.Duration
@@ -69,10 +73,10 @@ func (l *Ledger) Wrote(w Write) {
 // BeginFlush reports whether a flush is due, and if so takes it to be under way.
 // clients says that they have writes to flush, and hurry that they wait for it.
 func (l *Ledger) BeginFlush(pause time.Duration, clients, hurry bool) bool {
-	if l.flushing || len(l.waiting) == 0 && !clients || !l.turn.Reached(l.retryAt) {
+	if l.flushing || len(l.waiting) == 0 && !clients && !l.Inherited || !l.turn.Reached(l.retryAt) {
 		return false
 	}
-	hurry = hurry || l.turn.Halting != nil || l.Full() || !l.Busy() && len(l.waiting) > 0
+	hurry = hurry || l.Inherited || l.turn.Halting != nil || l.Full() || !l.Busy() && len(l.waiting) > 0
 	if !hurry && !l.turn.Reached(l.flushedAt.Add(pause)) {
 		return false
 	}
@@ -92,7 +96,7 @@ func (l *Ledger) Flushed() {
 		l.covered, l.spare = l.spare[:0], l.covered
 		l.Tally()
 	}
-	l.flushing, l.flushedAt, l.failures = false, l.turn.Now, 0
+	l.flushing, l.flushedAt, l.failures, l.Inherited = false, l.turn.Now, 0, false
 	l.Flushes, l.FlushLatency = l.Flushes+1, l.turn.Now.Sub(l.flushBegan)
 	l.turn.Again()
 }

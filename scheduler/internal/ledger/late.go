@@ -44,6 +44,7 @@ const (
 func (l *Ledger) openForWriting() {
 	if l.Totals.Unsettled {
 		l.quietAt = l.turn.Now.Add(l.config.InheritedFor)
+		l.Inherited = l.config.Clients && l.State.HasClientWrites()
 	}
 	l.Totals.Error, l.Totals.Unsettled = "", true
 	l.Tally()
@@ -91,10 +92,11 @@ func (l *Ledger) AssertWritable(offset int64, gate uint64) {
 	turn.Assert(max(gate, l.firstGate) <= l.turn.Synced, "a write follows its durable claim")
 }
 
-// Close records how the plan has left things.
-func (l *Ledger) Close(writesInFlight bool) {
+// Close records how the plan has left things. unsettled says that writes are in
+// flight, or that those of clients are not flushed.
+func (l *Ledger) Close(unsettled bool) {
 	if l.config.Writes {
-		l.Totals.Unsettled = writesInFlight || l.turn.Now.Before(l.quietAt)
+		l.Totals.Unsettled = unsettled || l.turn.Now.Before(l.quietAt)
 	}
 	l.recordResults()
 }
