@@ -26,7 +26,7 @@ const (
 const LateWriteGrace = 2 * time.Second
 
 // draining reports whether a halt waits for writes that clients were promised.
-func (m *machine) draining() bool { return m.clients.Queued() > 0 && !m.turn.NoWrites }
+func (m *machine) draining() bool { return m.clients.Draining() && !m.turn.NoWrites }
 
 // conclude ends the plan if there is nothing more to wait for.
 func (m *machine) conclude() {
@@ -46,12 +46,12 @@ func (m *machine) conclude() {
 	if !m.done || m.policy.start == nil {
 		return
 	}
-	switch queued := m.clients.Queued(); {
-	case queued > 0:
+	switch atRisk := m.clients.AtRisk(); {
+	case atRisk != "":
 		if side := latestTrouble(&m.sides); errors.Is(m.result, ErrStopped) && side != nil {
 			m.result = side.Cause
 		}
-		m.result = turn.Unfinished(fmt.Errorf("%d writes that clients had not flushed may be lost: %w", queued, m.result))
+		m.result = turn.Unfinished(fmt.Errorf("%s may be lost: %w", atRisk, m.result))
 	case m.result == nil:
 		m.result = m.reportUnreadable()
 	}
@@ -62,7 +62,7 @@ func (m *machine) conclude() {
 	if id := m.ledger.State.Course.Stamps[destination].ID; m.stampsDestination() && m.dst.StampIsFinal() && (id == "" || id == m.dst.Info.Stamp.ID) {
 		m.ledger.Steer(func(c *journal.Course) { c.Stamps[destination] = journal.Stamp(m.dst.Info.Stamp) })
 	}
-	m.ledger.Close(m.table.WritesInFlight())
+	m.ledger.Close(m.table.WritesInFlight() || m.clients.Draining())
 }
 
 // stampsDestination reports whether the journal is to say how the plan left a

@@ -151,6 +151,3 @@ func (c *Clients) Flushed() {
 	}
 	c.move(covered, durable)
 }
-
-// Queued counts the writes that are not durable yet.
-func (q *queue) Queued() int { return len(q.writes) }
