@@ -1,7 +1,10 @@
 package sim
 
 import (
+	"bytes"
+	"errors"
 	"slices"
+	"strings"
 	"time"
 
 	"nbdcpy/journal"
@@ -17,6 +20,7 @@ type clients struct {
 	// also come from any later write, which is in flight or was cut off by a crash.
 	visible, safe image
 	writes        []*write // in order; writes that overlap are never in flight together
+	checkedAt     int      // the destination's count of writes
 	active        int      // clients that have more to do
 }
 
@@ -35,6 +39,8 @@ type write struct {
 	data              []byte
 	number            uint16
 	inFlight, pending bool // pending: answered by this process, and not flushed
+	orphaned          bool // answered by an earlier process, and not flushed
+	life              int  // of the destination, when the write was made
 }
 
 func (m image) apply(w *write) {
@@ -80,15 +86,74 @@ func (c *clients) connect(p *process, lazy bool) {
 	watch()
 }
 
-// disconnect follows the end of a process. A clean end has flushed everything.
-func (c *clients) disconnect(clean bool) {
+// disconnect follows the end of a process. One that served, and lived to say
+// nothing of lost writes, has flushed everything.
+func (c *clients) disconnect(p *process, err error) {
+	clean := p == c.process && !errors.Is(err, errCrashed) && (err == nil || p.session.Progress().Mode == scheduler.Serve && !strings.Contains(err.Error(), "may be lost"))
 	for _, w := range c.writes {
-		if clean && w.pending {
-			c.safe.apply(w)
+		if clean {
+			c.flushed(w)
 		}
-		w.inFlight, w.pending = false, false
+		w.inFlight, w.pending, w.orphaned = false, false, w.orphaned || w.pending
 	}
+	if d := c.disks[dst]; d.helper && p == c.process {
+		c.restart(d, 0)
+	}
+	c.checkAnswered()
 	c.visible = c.safe.part(journal.Span{End: c.job.Length})
+}
+
+// followWrites checks after the writes that reach the destination.
+func (c *clients) followWrites() {
+	if c != nil && c.checkedAt != c.disks[dst].writes {
+		c.checkedAt = c.disks[dst].writes
+		c.checkAnswered()
+	}
+}
+
+// checkAnswered requires that no answered write is lost if the process dies now, or has died.
+func (c *clients) checkAnswered() {
+	d := c.disks[dst]
+	for _, w := range c.writes {
+		w.orphaned = w.orphaned && c.spared(w)
+		switch {
+		case !w.pending && !w.orphaned:
+		case d.helper:
+			c.require(c.holds(d.durable, w), "write %d is answered, and dies with the helper", w.number)
+		case c.spared(w):
+			c.require(c.holds(d.cache, w), "write %d is answered, and does not outlive the process", w.number)
+		}
+	}
+}
+
+// spared reports whether the destination cannot have lost its cache since a write was made.
+func (c *clients) spared(w *write) bool {
+	return w.life == c.disks[dst].life && c.weather.flushErrors == 0
+}
+
+// leftUnflushed reports whether the destination's cache has writes that only a flush can save.
+func (c *clients) leftUnflushed() bool {
+	return c != nil && slices.ContainsFunc(c.writes, func(w *write) bool { return w.orphaned })
+}
+
+// holds reports whether each byte of a write is in the destination's content, or was written over since.
+func (c *clients) holds(content []byte, w *write) bool {
+	got := rangeOf(content, c.job, 1, w.span)
+	if bytes.Equal(got, w.data) {
+		return true
+	}
+	for i, b := range got {
+		if b != w.data[i] && !c.wroteAfter(w.number, w.span.Start+int64(i), b) {
+			return false
+		}
+	}
+	return true
+}
+
+func (c *clients) wroteAfter(number uint16, at int64, b byte) bool {
+	return slices.ContainsFunc(c.writes[number:], func(w *write) bool {
+		return w.span.Start <= at && at < w.span.End && w.data[at-w.span.Start] == b
+	})
 }
 
 // next makes one client's next request, after a pause.
@@ -113,10 +178,13 @@ func (c *clients) next(p *process, left int) {
 }
 
 func (c *clients) request() (*scheduler.Request, func()) {
-	// Half of the requests meet in two blocks.
+	// Half of the requests meet in two blocks, and some go where the last write went.
 	blocks := c.job.Blocks().End
 	block := c.Int64N(pick(c.world, blocks, min(blocks, 2)))
 	span := c.job.Bytes(journal.Span{Start: block, End: block + 1})
+	if last := len(c.writes) - 1; last >= 0 && c.chance(0.3) {
+		span = c.writes[last].span
+	}
 	if c.chance(0.75) {
 		span.Start += c.Int64N(span.Len())
 		span.End = min(span.End, span.Start+pick[int64](c.world, 1, 512, 6000))
@@ -143,7 +211,7 @@ func (c *clients) request() (*scheduler.Request, func()) {
 }
 
 func (c *clients) write(r *scheduler.Request, span journal.Span) func() {
-	w := &write{span: span, data: make([]byte, span.Len()), number: uint16(len(c.writes) + 1), inFlight: true}
+	w := &write{span: span, data: make([]byte, span.Len()), number: uint16(len(c.writes) + 1), inFlight: true, life: c.disks[dst].life}
 	if r.Command == scheduler.Write {
 		c.noise(w.data)
 		r.Buf = slices.Clone(w.data)
@@ -154,23 +222,48 @@ func (c *clients) write(r *scheduler.Request, span journal.Span) func() {
 		if w.inFlight = false; r.Err == nil {
 			w.pending = true
 			c.visible.apply(w)
+			mark, _ := c.process.session.State().Marks.At(c.job.BlockAt(w.span.Start))
+			c.require(mark.Content == journal.Foreign, "write %d is answered before the journal has synced whose its block is", w.number)
+			c.checkAnswered()
+			c.strike()
 		}
 	}
 }
 
+// strike perhaps brings a storm's fault just after an answer, while the write is not flushed.
+func (c *clients) strike() {
+	p := c.process
+	switch {
+	case c.weather.crash > 0 && c.chance(0.1):
+		c.weather.crash = 0.5
+	case c.weather.drop > 0 && c.chance(0.3):
+		c.after(time.Microsecond, func() {
+			if g := p.engine.links[dst]; g != nil && g.info != nil && !p.dead {
+				p.engine.lose(g, errReset)
+			}
+		})
+	}
+}
+
 func (c *clients) flush(r *scheduler.Request) func() {
-	covered := slices.DeleteFunc(slices.Clone(c.writes), func(w *write) bool { return !w.pending })
+	covered := slices.DeleteFunc(slices.Clone(c.writes), func(w *write) bool { return !w.pending && !w.orphaned })
 	return func() {
 		for _, w := range covered {
 			if r.Err == nil {
-				c.safe.apply(w)
-				w.pending = false
-				mark, _ := c.process.session.State().Marks.At(c.job.BlockAt(w.span.Start))
-				c.require(mark.Content == journal.Foreign, "a flush is answered before the journal has synced whose write %d is", w.number)
-				c.check(c.safe.part(w.span), w.span, rangeOf(c.disks[dst].durable, c.job, 1, w.span))
+				c.flushed(w)
 			}
 		}
 	}
+}
+
+// flushed follows nbdcpy's word that a write is durable.
+func (c *clients) flushed(w *write) {
+	if w.pending || w.orphaned && c.spared(w) {
+		c.safe.apply(w)
+		c.visible.apply(w)
+		c.require(c.holds(c.disks[dst].durable, w), "write %d passes for flushed, and a power cut would lose it", w.number)
+	}
+	w.pending, w.orphaned = false, false
 }
 
 func (c *clients) mapping(r *scheduler.Request) func() {
@@ -192,9 +285,7 @@ func (c *clients) mapping(r *scheduler.Request) func() {
 func (c *clients) check(model image, span journal.Span, got []byte) {
 	for i, b := range got {
 		at := span.Start + int64(i)
-		if b != model.data[i] && !slices.ContainsFunc(c.writes[model.number[i]:], func(w *write) bool {
-			return w.span.Start <= at && at < w.span.End && w.data[at-w.span.Start] == b
-		}) {
+		if b != model.data[i] && !c.wroteAfter(model.number[i], at, b) {
 			c.require(false, "byte %d is %#x; write %d made it %#x", at, b, model.number[i], model.data[i])
 		}
 	}

@@ -20,7 +20,8 @@ type disk struct {
 	dirty        map[int64]int
 	writes       int
 	writeThrough bool
-	life         int // counts restarts
+	helper       bool // a process that serves takes it along when it dies
+	life         int  // counts restarts
 	latency      time.Duration
 	path         *path // nil if it is near
 
@@ -172,9 +173,11 @@ func (w *world) capabilities(d *disk) *transport.Info {
 	}
 	if d.inode != nil {
 		d.inode.describe(info)
+	} else if d == w.disks[dst] && !d.helper {
+		info.Identity.Basis = transport.ByAddress
 	}
 	if !d.writeThrough {
-		info.CanFlush = d.inherited || w.chance(0.85)
+		info.CanFlush = d.inherited || w.clients.leftUnflushed() || w.chance(0.85)
 		info.CanFUA = !info.CanFlush || w.chance(0.7)
 	}
 	return info

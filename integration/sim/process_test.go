@@ -37,6 +37,7 @@ const (
 // turn is called whenever the loop waits.
 func (p *process) turn() {
 	p.turns++
+	p.clients.followWrites()
 	p.observe(p.session.State())
 	if strike := p.during; strike != nil && p.chance(0.05) {
 		p.during = nil
@@ -140,7 +141,7 @@ func (p *process) end(err error) {
 		p.restart(p.disks[dst], pick(p.world, 0, 0.5))
 	}
 	if p.clients != nil {
-		p.clients.disconnect(err == nil)
+		p.clients.disconnect(p, err)
 	}
 	p.sleep(p.upTo(pick(p.world, time.Millisecond, time.Second)))
 }

@@ -140,7 +140,7 @@ func newWorld(seed uint64) *world {
 	w.disks[src] = w.diskOf(w.content(size))
 	w.disks[src].file = w.chance(0.3)
 	w.disks[dst] = w.diskOf(w.content(w.job.Disks[dst].Offset + size + pick(w, 0, 2*block, w.Int64N(3*block))))
-	w.disks[dst].writeThrough = w.chance(0.1)
+	w.disks[dst].writeThrough, w.disks[dst].helper = w.chance(0.1), seed%3 == 0
 	if w.chance(0.1) {
 		w.chooseUsed()
 	}
