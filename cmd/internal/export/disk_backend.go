@@ -33,18 +33,23 @@ func (d *Disk) transfer(ctx context.Context, kind transport.Kind, p []byte, offs
 	return d.pieces(ctx, offset, int64(len(p)), d.Info.MaxRequest, func(at, n int64) error {
 		op := transport.Op{Kind: kind, Offset: at, Length: n, Buf: p[at-offset:][:n]}
 		if kind == transport.Write {
-			op.Flags = d.durably()
+			return d.change(op)
 		}
 		return d.do(op).Err
 	})
 }
 
-// durably is FUA for an endpoint that has no other way to make a write durable.
-func (d *Disk) durably() transport.Flags {
-	if !d.Info.CanFlush && d.Info.CanFUA {
-		return transport.FUA
+// change carries out a write or a zero. It makes it durable at once where no later flush
+// could, and where the endpoint is a helper, whose cache ends with this process.
+func (d *Disk) change(op transport.Op) error {
+	helper := d.Info.Medium == transport.Export && d.Info.Identity.Basis != transport.ByAddress
+	if d.Info.CanFUA && (helper || !d.Info.CanFlush) {
+		op.Flags |= transport.FUA
 	}
-	return 0
+	if err := d.do(op).Err; err != nil || !helper || d.Info.CanFUA {
+		return err
+	}
+	return d.flush()
 }
 
 // ReadAt implements nbd.Backend.
@@ -77,7 +82,7 @@ func (d *Disk) writeZeroes(ctx context.Context, offset, length int64) error {
 
 // Zero implements nbd.Backend.
 func (d *Disk) Zero(ctx context.Context, offset, length int64, noHole bool) error {
-	mask, flags := d.Info.MinBlock-1, d.durably()
+	mask, flags := d.Info.MinBlock-1, transport.Flags(0)
 	start, end := (offset+mask)&^mask, (offset+length)&^mask
 	if !d.Info.CanZero || start >= end {
 		return d.writeZeroes(ctx, offset, length)
@@ -87,7 +92,7 @@ func (d *Disk) Zero(ctx context.Context, offset, length int64, noHole bool) erro
 	}
 	err := d.pieces(ctx, start, end-start, cmp.Or(d.Info.MaxZero, d.Info.MaxSpan), func(at, n int64) error {
 		d.padding.RLock()
-		err := d.do(transport.Op{Kind: transport.Zero, Flags: flags, Offset: at, Length: n}).Err
+		err := d.change(transport.Op{Kind: transport.Zero, Flags: flags, Offset: at, Length: n})
 		if d.padding.RUnlock(); unsupported(err) {
 			return d.writeZeroes(ctx, at, n)
 		}
