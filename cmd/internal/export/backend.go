@@ -4,19 +4,22 @@ import (
 	"cmp"
 	"context"
 	"sync"
+	"sync/atomic"
 
 	"nbdcpy/journal"
 	"nbdcpy/nbd"
 	"nbdcpy/scheduler"
 )
 
-// maxPieces bounds the requests that one call has with the loop at a time.
-const maxPieces = 16
+// maxPieces bounds the requests that one call has with the loop at a time. The blocks
+// of a long zero wait for flushes and syncs, which those many can share.
+const maxPieces = 256
 
 // backend turns a client's commands into requests to the job's loop.
 type backend struct {
 	job    *journal.Job
 	submit func(*scheduler.Request)
+	asked  *atomic.Int64 // counts the requests that are with the loop
 }
 
 // piece is a request and the means to wait for it.
@@ -35,14 +38,16 @@ var pieces = sync.Pool{New: func() any {
 func (b *backend) start(request scheduler.Request) *piece {
 	p := pieces.Get().(*piece)
 	p.request, p.request.Done = request, p.signal
+	b.asked.Add(1)
 	b.submit(&p.request)
 	return p
 }
 
 // wait heeds no context: the request's buffer is the loop's until it answers,
 // which it does at the latest when it stops.
-func (p *piece) wait() scheduler.Request {
+func (b *backend) wait(p *piece) scheduler.Request {
 	<-p.done
+	b.asked.Add(-1)
 	answered := p.request
 	p.request = scheduler.Request{}
 	pieces.Put(p)
@@ -51,16 +56,12 @@ func (p *piece) wait() scheduler.Request {
 
 // cut submits whole a block at a time, and returns the first error.
 func (b *backend) cut(ctx context.Context, whole scheduler.Request) (err error) {
-	var (
-		ring              [maxPieces]*piece
-		started, finished int
-	)
+	out := make([]*piece, 0, 2) // oldest first; a read or a write has no more
 	finish := func() {
-		err = cmp.Or(err, ring[finished%maxPieces].wait().Err)
-		finished++
+		err, out = cmp.Or(err, b.wait(out[0]).Err), out[1:]
 	}
-	for offset, end := whole.Offset, whole.Offset+whole.Length; offset < end; started++ {
-		if started-finished == maxPieces {
+	for offset, end := whole.Offset, whole.Offset+whole.Length; offset < end; {
+		if len(out) == maxPieces {
 			finish()
 		}
 		if err = cmp.Or(err, ctx.Err()); err != nil {
@@ -71,10 +72,10 @@ func (b *backend) cut(ctx context.Context, whole scheduler.Request) (err error) 
 		if whole.Buf != nil {
 			part.Buf = whole.Buf[offset-whole.Offset:][:part.Length]
 		}
-		ring[started%maxPieces] = b.start(part)
+		out = append(out, b.start(part))
 		offset += part.Length
 	}
-	for finished < started {
+	for len(out) > 0 {
 		finish()
 	}
 	return err
@@ -98,11 +99,11 @@ func (b *backend) Trim(ctx context.Context, offset, length int64) error {
 }
 
 func (b *backend) Flush(context.Context) error {
-	return b.start(scheduler.Request{Command: scheduler.Flush}).wait().Err
+	return b.wait(b.start(scheduler.Request{Command: scheduler.Flush})).Err
 }
 
 func (b *backend) Extents(_ context.Context, offset, length int64) ([]nbd.Extent, error) {
-	answered := b.start(scheduler.Request{Command: scheduler.Map, Offset: offset, Length: length}).wait()
+	answered := b.wait(b.start(scheduler.Request{Command: scheduler.Map, Offset: offset, Length: length}))
 	extents := make([]nbd.Extent, len(answered.Extents))
 	for i, extent := range answered.Extents {
 		extents[i] = nbd.Extent(extent)

@@ -38,6 +38,7 @@ type Export struct {
 	listener net.Listener
 	server   atomic.Pointer[nbd.Server]
 	serving  sync.WaitGroup
+	asked    atomic.Int64 // requests that are with the loop
 }
 
 // Bind takes the address, or refuses it. Clients that connect wait until Open.
@@ -105,10 +106,10 @@ func admit(ip net.IP, anywhere bool) error {
 
 // Open starts answering clients, by requests to submit.
 func (e *Export) Open(job journal.Job, submit func(*scheduler.Request)) {
-	e.OpenBackend(&backend{job: &job, submit: submit}, job.Length, false)
+	e.OpenBackend(&backend{job: &job, submit: submit, asked: &e.asked}, job.Length, false)
 }
 
-// OpenBackend is Open for a disk that has no job. A volatile one cannot make writes durable.
+// OpenBackend is Open for a disk that has no job.
 func (e *Export) OpenBackend(disk nbd.Backend, size int64, volatile bool) {
 	server := nbd.NewServer(nbd.ServerConfig{
 		Backend: disk, Size: size, Volatile: volatile,
@@ -140,10 +141,33 @@ func (e *Export) Drain(stop func()) {
 	stop = sync.OnceFunc(stop)
 	defer stop()
 	if server := e.server.Load(); server != nil {
-		ctx, cancel := context.WithTimeout(context.Background(), grace)
+		ctx, cancel := context.WithCancel(context.Background())
 		defer cancel()
-		context.AfterFunc(ctx, stop)
+		go func() {
+			e.outwait(ctx, stop)
+			cancel()
+		}()
 		_ = server.Shutdown(ctx) // a request that was cut short is not acknowledged, which is all that is owed
+	}
+}
+
+// outwait calls stop after the grace. If the loop has requests then, it returns only
+// once that has answered them, and the answers have had time to reach their clients.
+func (e *Export) outwait(ctx context.Context, stop func()) {
+	pause(ctx)
+	waiting := e.asked.Load() > 0
+	stop()
+	for waiting && ctx.Err() == nil {
+		waiting = e.asked.Load() > 0
+		pause(ctx)
+	}
+}
+
+// pause waits out the grace, or until ctx ends.
+func pause(ctx context.Context) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(grace):
 	}
 }
 

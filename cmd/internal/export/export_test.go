@@ -21,7 +21,7 @@ var skewed = journal.Job{Length: 1000 * block, BlockSize: block, Disks: [2]journ
 
 func TestRequestsAreCutAtTheJobsBlockBoundaries(t *testing.T) {
 	var got [][2]int64
-	b := backend{&skewed, func(r *scheduler.Request) {
+	b := backend{job: &skewed, asked: new(atomic.Int64), submit: func(r *scheduler.Request) {
 		got = append(got, [2]int64{r.Offset, r.Length})
 		copy(r.Buf, bytes.Repeat([]byte{byte(len(got))}, block))
 		r.Done(r)
@@ -42,7 +42,7 @@ func TestRequestsAreCutAtTheJobsBlockBoundaries(t *testing.T) {
 func TestALargeZeroKeepsFewPiecesOutAndWaitsForAllOfThemOnFailure(t *testing.T) {
 	for _, failAt := range []int64{-1, 100} {
 		var out, zeroed atomic.Int64
-		b := backend{&skewed, func(r *scheduler.Request) {
+		b := backend{job: &skewed, asked: new(atomic.Int64), submit: func(r *scheduler.Request) {
 			if out.Add(1) > maxPieces {
 				t.Error("too many pieces are out")
 			}
@@ -64,7 +64,7 @@ func TestALargeZeroKeepsFewPiecesOutAndWaitsForAllOfThemOnFailure(t *testing.T) 
 func TestABufferIsNotGivenBackBeforeTheLoopHasAnswered(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	var answered atomic.Bool
-	b := backend{&skewed, func(r *scheduler.Request) {
+	b := backend{job: &skewed, asked: new(atomic.Int64), submit: func(r *scheduler.Request) {
 		cancel()
 		go func() {
 			answered.Store(true)
