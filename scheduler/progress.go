@@ -47,6 +47,8 @@ type SideProgress struct {
 	RoundTrip time.Duration
 	Loss      float64
 	WireBytes int64 // as in transport.Health
+	// Volatile says that the side's latest generation offers neither FLUSH nor FUA.
+	Volatile bool
 }
 
 // gauges are the measurements behind Progress.
@@ -149,7 +151,7 @@ func (m *machine) progress() Progress {
 		side := &m.sides[i]
 		shown := &p.Sides[i]
 		shown.RoundTrip, shown.Loss = max(side.Health.RoundTrip, side.Info.RoundTrip), side.Health.Loss
-		shown.WireBytes = side.Health.WireBytes
+		shown.WireBytes, shown.Volatile = side.Health.WireBytes, side.Met && !side.Info.CanFlush && !side.Info.CanFUA
 		if shown.State, shown.Since, shown.Reason = side.Condition(); side.Needed {
 			p.WindowBytes = min(p.WindowBytes+side.flow.Window(), int64(len(m.memory)))
 		}

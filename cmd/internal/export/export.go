@@ -104,9 +104,9 @@ func admit(ip net.IP, anywhere bool) error {
 		"use a loopback address, or nbds:// with tls-certificates=DIR so that clients must show a certificate, or give --insecure")
 }
 
-// Open starts answering clients, by requests to submit.
-func (e *Export) Open(job journal.Job, submit func(*scheduler.Request)) {
-	e.OpenBackend(&backend{job: &job, submit: submit, asked: &e.asked}, job.Length, false)
+// Open starts answering clients, by requests to submit. A volatile destination cannot make writes durable.
+func (e *Export) Open(job journal.Job, submit func(*scheduler.Request), volatile bool) {
+	e.OpenBackend(&backend{job: &job, submit: submit, asked: &e.asked}, job.Length, volatile)
 }
 
 // OpenBackend is Open for a disk that has no job.

@@ -190,7 +190,7 @@ func (p *process) connected() {
 		return
 	}
 	if p.export != nil {
-		p.export.Open(p.session.State().Job, p.session.Submit)
+		p.export.Open(p.session.State().Job, p.session.Submit, p.session.Progress().Sides[transport.Destination].Volatile)
 		p.Out.Info("serving at %s", p.export.Address())
 	}
 	heap.Settle()
