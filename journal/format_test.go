@@ -45,7 +45,9 @@ var pinned = func() map[string]string {
 	records["k"] = "01 02" + "01 00000008 000000003b9aca02" +
 		"02 00000023 01 00 00 00000001 62 00000001 64 00000001 6e 00000001 00000001 77 00000000 00000000" +
 		"03 0000001b 01 01 01" + strings.Repeat("00000000", 6) + "04 00000001 01" + "05 00000001 01" +
-		"06 00000015 00000001 69 0000000000000002 0000000000000003" + "08 00000001 01"
+		"06 00000015 00000001 69 0000000000000002 0000000000000003" + "08 00000001 01" +
+		"10 00000009 0000000000000007 01" +
+		"11 00000064" + strings.Repeat("00", 75) + "0000000000000001 0000000000000009 0000000000000002 01"
 	return records
 }()
 
@@ -75,7 +77,7 @@ func TestTheFormatIsPinned(t *testing.T) {
 			Kind: Served, Stage: Copied, Completed: time.Unix(1, 2),
 			Sync:  Order{Asked: true, Disks: [2]Disk{{Name: "n", Words: []string{"w"}}}, Dir: "d", Bitmap: "b"},
 			Check: Order{Asked: true, Compare: true, Repair: true}, ThenVerify: true, AllowChanges: true,
-			Stamps: [2]Stamp{{"i", 2, 3}}, Used: true,
+			Stamps: [2]Stamp{{"i", 2, 3}}, Used: true, Turn: 7, Unsealed: true, SyncLists: Lists{Used: List{Scope: Scope{Span{1, 9}, 2, true}}},
 		}},
 		{Kind: Remark, Note: &Note{time.Unix(1, 2), "t", "s", "x"}},
 	})

@@ -34,7 +34,7 @@ func TestAnotherDiskBehindTheAddressIsRefusedBeforeAnyWrite(t *testing.T) {
 					if moment == "resume" {
 						c.Crash()
 					}
-					// While the old connections last, a further one would join them unchecked.
+					// While the old connections last, a further one would only be turned away.
 					side.Link.Down()
 					side.Link.Redirect(b.Export(impostor))
 					side.Link.Up()

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"math"
 	"slices"
-	"strings"
 	"syscall"
 
 	"nbdcpy/transport"
@@ -13,9 +12,6 @@ import (
 // diesWithUs reports whether what a destination has acknowledged and not flushed ends
 // with this process. So it is of every server that nbdcpy has started.
 func diesWithUs(to *transport.Info) bool {
-	if to.Identity.Basis == 0 && to.ID != "" && !strings.Contains(to.ID, "inode:") && !strings.Contains(to.ID, "device:") {
-		return false // a stock server, whose driver gives no Identity
-	}
 	return to.Medium == transport.Export && to.Identity.Basis != transport.ByAddress
 }
 
