@@ -74,8 +74,21 @@ func (s *Session) prepare(sides [2]scheduler.Scrutiny, writing bool) error {
 		}
 	}
 	plan := scheduler.Plan{Sides: sides, Recheck: true, ConnectWithin: s.config.ConnectWithin}
+	// The user's word lets an audit take the place of the witnesses, on a disk that is known to have been written.
+	vouched := writing && s.decision.request.Vouched && !s.moved(dst) && s.job.Prepared && !s.entered
+	if vouched {
+		plan.Sides[dst] = scheduler.AnyDisk
+	}
 	if err := s.run(plan); err != nil || !writing {
 		return err
+	}
+	if vouched {
+		if s.disturbance() != "" && s.loop.Info(dst).Size == s.job.Disks[dst].Size {
+			sides[dst] = scheduler.BySize
+		}
+		if err := s.run(scheduler.Plan{Sides: [2]scheduler.Scrutiny{dst: sides[dst]}, Recheck: true}); err != nil {
+			return err
+		}
 	}
 	if err := s.vetForWriting(); err != nil {
 		return err

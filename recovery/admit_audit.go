@@ -103,6 +103,8 @@ func (s *Session) glance(side transport.Side, scrutiny scheduler.Scrutiny) (reac
 	switch away := errors.Is(err, scheduler.ErrUnreachable); {
 	case side == dst && (absent(err) || err == nil && s.loop.Info(dst).Missing):
 		return false, gone("the job was complete, but its destination %s no longer exists", s.job.Disks[dst].Name)
+	case side == dst && errors.Is(err, transport.ErrRejected) && s.store.State().Course.Stamps[dst].ID != "" && transport.Address(s.job.Disks[dst].Words).IsCommand():
+		return false, gone("the job was complete, but its command no longer opens the copy: %v", err)
 	case !away || !s.decision.optional[side]:
 		return err == nil, s.classify(err)
 	}

@@ -59,8 +59,9 @@ func (s *Session) vetForWriting() error {
 	if to.ReadOnly && !s.config.OpenedReadOnly {
 		return refuse("the destination is read-only")
 	}
-	// Two commands may offer different parts of one file.
-	parts := (from.ID == "" || to.ID == "") && from.Size != to.Size
+	// A command may offer any part of its file.
+	parts := (from.ID == "" || to.ID == "") && from.Size != to.Size ||
+		from.ID == "" && to.ID == "" && !transport.Address(s.job.Disks[src].Words).SpeltAs(s.job.Disks[dst].Words)
 	if (s.oneDisk() && !parts || samePlace(&s.job)) && overlaps(&s.job, s.job.Length) {
 		return refuse("the source and the destination are the same disk")
 	}
@@ -79,16 +80,9 @@ func (s *Session) oneDisk() bool {
 func (s *Session) spareClients() error {
 	to := s.loop.Info(dst)
 	for _, t := range s.rivals(to) {
-		here := t.Host != "" && t.Host == s.config.Host && t.Folder != ""
-		switch {
-		case !t.Clients, here && t.Folder == s.home(), s.config.Roster != nil && s.config.Roster.GivenUp(t.Owner):
-		case !here:
-			return &ClientsError{Label: t.Label, Erase: to.Custody.Erase}
-		default:
-			if holds, err := holdsWrites(t.Folder, t.Owner); errors.Is(err, journal.ErrNoJob) {
-				return &ClientsError{Label: t.Label, Erase: to.Custody.Erase}
-			} else if holds || err != nil {
-				return &ClientsError{Dir: t.Folder}
+		if t.Clients && (s.config.Roster == nil || !s.config.Roster.GivenUp(t.Owner)) {
+			if err := s.spareTenure(t, to.Custody.Erase); err != nil {
+				return err
 			}
 		}
 	}
@@ -103,14 +97,38 @@ func (s *Session) spareClients() error {
 	return nil
 }
 
+// spareTenure asks the journal of a job that has served. One that is lost may have held anything.
+func (s *Session) spareTenure(t transport.Tenure, erase []string) error {
+	lost := &ClientsError{Label: cmp.Or(t.Label, "another job"), Erase: erase}
+	if t.Host == "" || t.Host != s.config.Host {
+		return lost
+	}
+	listed := listedIn(s.config.Roster, t.Folder)
+	if listed.Job.ID == t.Owner {
+		lost.Dir = t.Folder
+	}
+	if t.Folder == s.home() {
+		if s.replacing && cmp.Or(listed.Job.ID, t.Owner) == t.Owner {
+			return nil
+		}
+		return lost
+	}
+	switch holds, err := holdsWrites(t.Folder, t.Owner); {
+	case errors.Is(err, journal.ErrNoJob):
+		return lost
+	case holds || err != nil:
+		return &ClientsError{Dir: t.Folder}
+	}
+	return nil
+}
+
 // spareOwnClients takes that exemption back.
 func (j *Job) spareOwnClients() error {
 	if !j.Exists() {
 		return nil
 	}
 	store, err := j.folder.Open()
-	holds := err != nil && j.options.Roster != nil &&
-		slices.ContainsFunc(j.options.Roster.Jobs(), func(l Listed) bool { return l.Served && resolved(l.Dir) == resolved(j.Dir()) })
+	holds := err != nil && listedIn(j.options.Roster, j.Dir()).Served
 	if err == nil {
 		holds = store.State().HasClientWrites()
 		_ = store.Close() // nothing was appended
@@ -124,7 +142,10 @@ func (j *Job) spareOwnClients() error {
 // holdsWrites asks a job's journal, which has the last word.
 func holdsWrites(dir, id string) (holds bool, err error) {
 	err = journal.Inspect(dir, func(store *journal.Store) error {
-		holds = store.State().Job.ID == id && store.State().HasClientWrites()
+		if holds = store.State().HasClientWrites(); store.State().Job.ID != id {
+			holds = false
+			return journal.ErrNoJob
+		}
 		return nil
 	})
 	return holds, err

@@ -1,6 +1,7 @@
 package recovery
 
 import (
+	"errors"
 	"fmt"
 
 	"nbdcpy/journal"
@@ -34,6 +35,16 @@ func (s *Session) fit(lists journal.Lists, class error) error {
 		s.warn(fmt.Sprintf("%v, which counts as %s", short, short.Fate))
 	}
 	return nil
+}
+
+// refuseUnscoped refuses a list that a version without turns may have recorded. That kept no
+// bounds of a map, so a list which ends well before the source does may be one partition's.
+func (s *Session) refuseUnscoped(state *journal.State, size int64) error {
+	used := state.Course.SyncLists.Used
+	if state.Course.Turn > 0 || s.decision.request.Used != nil || used.ID == 0 || used.Scope != (journal.Scope{}) || size-used.End < maxUnmapped {
+		return nil
+	}
+	return misfit(ErrRefused, errors.New("the --used list of the unfinished sync has never been held against the source: give it to sync again"))
 }
 
 // vouchForSource makes sure that the source is the disk of the last pass, before a list or a bitmap is

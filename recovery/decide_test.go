@@ -47,7 +47,7 @@ func stateOf(words string) *journal.State {
 
 func disk(word string) journal.Disk { return journal.Disk{Name: word, Words: []string{word}} }
 
-// describe gives the steps, the disks that they use and whether they write, or the class of refusal.
+// describe gives the steps, the disks that they use (with ? if they can do without) and whether they write, or the class of refusal.
 func describe(d Decision, err error) string {
 	switch {
 	case errors.Is(err, ErrRefused):
@@ -61,7 +61,7 @@ func describe(d Decision, err error) string {
 	}
 	for side, used := range d.Uses {
 		if used {
-			words = append(words, strings.TrimPrefix(d.Job.Disks[side].Name, "nbd:/"))
+			words = append(words, strings.TrimPrefix(d.Job.Disks[side].Name, "nbd:/")+map[bool]string{true: "?"}[d.optional[side]])
 		}
 	}
 	if !d.Writes {
@@ -79,9 +79,9 @@ func TestWhatEachRequestComesTo(t *testing.T) {
 		request Request
 		want    string
 	}{
-		{"", resume, "recall /b read-only"},
-		{"", Request{Vouched: true, Disks: [2]journal.Disk{dst: disk("nbd://c")}}, "check /c read-only"},
-		{"", Request{Vouched: true, Disks: [2]journal.Disk{dst: disk("nbd://b")}, Overtaken: "another"}, "check /b read-only"},
+		{"", resume, "recall /a? /b? read-only"},
+		{"", Request{Vouched: true, Disks: [2]journal.Disk{dst: disk("nbd://c")}}, "check /a? /c read-only"},
+		{"", Request{Vouched: true, Disks: [2]journal.Disk{dst: disk("nbd://b")}, Overtaken: "another"}, "check /a? /b read-only"},
 		{"unfinished", resume, "reach copy /a /b"},
 		{"unfinished surveying", resume, "reach copy /a /b one"},
 		{"unfinished damaged", resume, "reach copy /a /b"},
@@ -98,13 +98,13 @@ func TestWhatEachRequestComesTo(t *testing.T) {
 		{"syncing", Request{Disks: [2]journal.Disk{disk("nbd://layer")}}, "pass copy /layer /b one"},
 		{"syncing", Request{Disks: [2]journal.Disk{disk("nbd://top")}}, "pass copy /top /b"},
 		{"syncing", Request{Verb: Run, Disks: [2]journal.Disk{disk("nbd://a")}}, "refused"},
-		{"checking", resume, "check /b read-only"},
+		{"checking", resume, "check /a? /b read-only"},
 		{"repairing damaged", resume, "check /a /b"},
-		{"elsewhere", resume, "check /c read-only"},
+		{"elsewhere", resume, "check /a? /c read-only"},
 		{"elsewhere unfinished", resume, "reach copy /a /b"},
-		{"owing", run, "check /b read-only"},
+		{"owing", run, "check /a? /b read-only"},
 		{"owing unfinished", resume, "reach copy check /a /b"},
-		{"owing", Request{ThenVerify: new(false)}, "recall /b read-only"},
+		{"owing", Request{ThenVerify: new(false)}, "recall /a? /b? read-only"},
 
 		{"", layer, "pass copy /top /b two"},
 		{"syncing", layer, "pass copy /top /b"},

@@ -48,6 +48,10 @@ func (s *Session) succeed(err error) (Report, error) {
 			err = s.conclude(err)
 		}
 	}
+	// What a job has left unfinished must not be written to unnoticed either.
+	if unfinished := errors.Is(err, scheduler.ErrStopped) || errors.Is(err, scheduler.ErrUnfinished); unfinished && s.entered && s.connectedTo(dst) {
+		_ = s.part() // the verb's own error says more
+	}
 	s.report.sealed = err == nil
 	return s.report, err
 }

@@ -30,14 +30,14 @@ var (
 
 // ClientsError refuses a destination that may hold what another job's clients wrote.
 type ClientsError struct {
-	// Dir has that job's journal. If this host has none, Label describes the job, and
-	// Erase is the command that makes the destination's host forget it.
+	// Dir is the folder of that job, if the user's list has it. If its journal cannot be found, Label
+	// describes the job, and Erase is the command that makes the destination's host forget it.
 	Dir, Label string
 	Erase      []string
 }
 
 func (e *ClientsError) Error() string {
-	if e.Dir == "" {
+	if e.Label != "" {
 		return fmt.Sprintf("the destination may hold what clients wrote while it was served as %s", e.Label)
 	}
 	return fmt.Sprintf("the destination holds what clients wrote while the job in %q served it", e.Dir)

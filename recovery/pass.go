@@ -84,7 +84,7 @@ func (j *Job) movesDir(given [2]*transport.Endpoint) bool {
 	course := &j.state.Course
 	for side, end := range given {
 		for _, disk := range []journal.Disk{j.state.Job.Disks[side], course.Sync.Disks[side], course.Check.Disks[side]} {
-			if stays, _ := transport.Address(disk.Words).Endpoint(); end == nil && stays.IsCommand() && j.distrust == nil {
+			if stays := transport.Address(disk.Words); end == nil && stays.IsCommand() && !stays.Withheld() && j.distrust == nil {
 				return false
 			}
 		}

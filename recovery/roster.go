@@ -36,6 +36,18 @@ func resolved(dir string) string {
 	return dir
 }
 
+// listedIn returns the job that a roster, which may be nil, has for a folder, or the zero one.
+func listedIn(roster Roster, dir string) Listed {
+	if roster != nil {
+		for _, job := range roster.Jobs() {
+			if resolved(job.Dir) == resolved(dir) {
+				return job
+			}
+		}
+	}
+	return Listed{}
+}
+
 // home is the journal's folder, if other processes can find it.
 func (s *Session) home() string {
 	if s.config.Host == "" {
@@ -73,6 +85,9 @@ func (s *Session) overtake() {
 		}
 	}
 	for _, other := range s.neighbours() {
-		tell(other.Dir, other.Job.ID, other.Job.Disks[dst].Size)
+		// Two commands may offer different parts of their file. If not, they have tenures.
+		if ours, theirs := transport.Address(s.job.Disks[dst].Words), transport.Address(other.Job.Disks[dst].Words); !ours.IsCommand() || !theirs.IsCommand() || ours.SpeltAs(theirs) {
+			tell(other.Dir, other.Job.ID, other.Job.Disks[dst].Size)
+		}
 	}
 }

@@ -3,6 +3,7 @@ package recovery
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"time"
 
 	"nbdcpy/journal"
@@ -32,15 +33,18 @@ func (s *Session) seal(last bool) error {
 	}
 	for side, wanted := range plan.Stats {
 		if wanted || side == int(dst) && len(plan.Spots) > 0 {
-			plan.Sides[side] = scheduler.AnyDisk
+			plan.Sides[side] = [...]scheduler.Scrutiny{src: scheduler.AnyDisk, dst: scheduler.BySize}[side]
 		}
 	}
+	// Only a pass that is yet to be called complete waits for a disk.
 	if s.stopped {
 		plan.Within = lastLookWithin
+	} else if !s.decision.Copies() || s.store.State().Course.Stage == journal.Copied {
+		plan.Within = s.config.Tuning.Timeout
 	}
-	if err := s.loop.Run(plan); s.stopped && errors.Is(err, scheduler.ErrUnreachable) {
-		s.warn(uncheckedWarning(dst, err))
-		return nil
+	if err := s.loop.Run(plan); plan.Within > 0 && errors.Is(err, scheduler.ErrUnreachable) && !errors.Is(err, transport.ErrUnusable) {
+		s.warn("cannot tell whether the disks have changed since the copy: " + err.Error())
+		plan.Sides[dst], last = scheduler.Unused, false
 	} else if err != nil {
 		return s.classify(err)
 	}
@@ -155,7 +159,12 @@ func (s *Session) watchedSource() (stamp journal.Stamp, watched bool, err error)
 	default:
 		stamp = journal.Stamp(met.stamp)
 	}
-	if stamp == (journal.Stamp{}) {
+	if stamp == (journal.Stamp{}) && d.watches && !met.reached { // its witnesses are all that it has to show
+		if _, err = s.glance(src, scheduler.ByWitnesses); errors.Is(err, scheduler.ErrDiffers) {
+			err = scheduler.Classify(ErrOutdated, fmt.Errorf("the job was complete, but %w", err))
+		}
+		return stamp, false, err
+	} else if stamp == (journal.Stamp{}) {
 		return stamp, met.identity.Basis == transport.ByDevice, nil
 	}
 	watched, err = s.glance(src, scheduler.AnyDisk)

@@ -35,7 +35,7 @@ func (s *Session) serve() error {
 // endServing follows a stop, which is a success if all is copied.
 func (s *Session) endServing(stop error) error {
 	state := s.store.State()
-	if s.stopped = true; s.entered && !state.HasClientWrites() && s.loop.Progress().Sides[dst].State == "connected" {
+	if s.stopped = true; s.entered && !state.HasClientWrites() && s.connectedTo(dst) {
 		_ = s.markClients(false, lastLookWithin) // if it stays, the journal still has the last word
 	}
 	if state.Finished() && len(state.DamagedRanges()) == 0 {

@@ -67,6 +67,7 @@ type Session struct {
 	dry       bool  // it is a dry run, and changes no disk
 	blank     bool  // this session made or emptied the destination file
 	replaces  int64 // the size of the file that Start found as destination
+	replacing bool  // Start has found a job in the folder
 	scratch   bool  // the folder is a copy, so no other job is told anything
 
 	met [2]meeting
@@ -170,6 +171,10 @@ func (s *Session) tally(change func(*journal.Summary)) journal.Event {
 	summary := s.store.State().Summary
 	change(&summary)
 	return journal.Event{Kind: journal.Tally, Summary: &summary}
+}
+
+func (s *Session) connectedTo(side transport.Side) bool {
+	return s.loop.Progress().Sides[side].State == "connected"
 }
 
 func (s *Session) announce() {

@@ -51,7 +51,7 @@ func (s *Session) Start(spec Spec) error {
 	// The store is made while the handshakes run, unless that would delete a job
 	// which a refusal must leave alone.
 	create, early := sync.OnceValues(s.config.Folder.Create), !s.config.Folder.HasJob()
-	if early {
+	if s.replacing = !early; early {
 		s.config.Spawn(func() { _, _ = create() }) // the second call collects the result
 	}
 	events, err := s.examine(&spec)

@@ -51,6 +51,9 @@ func (s *Session) beginPass(bitmap string) error {
 		events = append(events, journal.Event{Kind: journal.Claim, Span: journal.Span{Start: job.BlockAt(bytes.Start), End: job.BlockAt(bytes.End-1) + 1}})
 	}
 	given := lists
+	if err := s.refuseUnscoped(state, from.Size); err != nil {
+		return err
+	}
 	events = append(events, s.vouchForBitmap(&job.Bitmap)...)
 	if lists.Changed.ID != 0 && s.decision.request.Verb != Sync && from.Stamp.Modified > lists.Changed.Taken {
 		lists.Changed = journal.List{}

@@ -176,7 +176,7 @@ func (s *Session) check(compare bool) error {
 		events = append(events, s.adopt(job)...)
 	}
 	// If it has read all that has a checksum, the journal knows of all that others have written there.
-	whole := own && !found(state, journal.Sound) && state.BytesWithSums()+state.BytesWith(journal.Cloned) == report.CheckedBytes
+	whole := own && state.Complete() && !found(state, journal.Sound) && state.BytesWithSums()+state.BytesWith(journal.Cloned) == report.CheckedBytes
 	if whole {
 		events = append(events, s.steer(func(c *journal.Course) { c.Stamps[dst], c.Unsealed = s.presentStamp(), false }))
 	}

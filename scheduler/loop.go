@@ -84,7 +84,8 @@ func (l *Loop) Info(side transport.Side) transport.Info { return l.machine.sides
 
 // Run carries out a plan, and returns once its result is durable.
 func (l *Loop) Run(plan Plan) error {
-	if stopped := errors.Is(l.failed, ErrStopped) && !errors.Is(l.failed, ErrUnfinished); l.failed != nil && (!stopped || plan.Within == 0) {
+	stopped := errors.Is(l.failed, ErrStopped) && !errors.Is(l.failed, ErrUnfinished)
+	if l.failed != nil && (plan.Within == 0 || !stopped && !plan.Parts) {
 		return l.failed
 	}
 	if l.store == nil {
@@ -111,7 +112,7 @@ func (l *Loop) turn() error {
 	in.health = [2]transport.Health{engine.Health(source), engine.Health(destination)}
 	clear(in.requests)
 	l.mu.Lock()
-	in.synced, in.rate, in.stop = max(l.synced, l.earlier)-l.earlier, l.rate, l.stop
+	in.synced, in.rate, in.stop = max(l.synced, l.earlier)-l.earlier, l.rate, l.stop && l.failed == nil
 	if in.requests = in.requests[:0]; m.policy.serves {
 		in.requests, l.requests = l.requests, in.requests
 	}

@@ -139,7 +139,7 @@ func (m *machine) step(in *input) {
 	m.cap.Fill(in.now, in.rate)
 	if m.plan.Within > 0 && m.turn.Reached(m.gauges.began.Add(m.plan.Within)) {
 		m.turn.Halt(Classify(ErrUnreachable, fmt.Errorf("there is no answer within %s", m.plan.Within)))
-	} else if in.stop && m.plan.Within == 0 {
+	} else if in.stop {
 		m.turn.Halt(ErrStopped)
 	}
 	for i := range in.completions {

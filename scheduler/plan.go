@@ -72,7 +72,7 @@ type Plan struct {
 	// Parts makes Prepare release the destination, which must be Unused.
 	Parts bool
 	// Within, if set, ends a Prepare with ErrUnreachable after that long. Being
-	// bounded, such a plan is carried out after a Stop too.
+	// bounded, such a plan may follow one that was stopped, and if it Parts, one that failed.
 	Within time.Duration
 	// ConnectWithin, if set, bounds the time to reach the sides for the first time.
 	ConnectWithin time.Duration

@@ -39,6 +39,9 @@ func (a Address) Endpoint() (Endpoint, error) {
 	return ParseEndpoint(a)
 }
 
+// IsCommand reports whether the address is that of a command of this host.
+func (a Address) IsCommand() bool { return a.masked().IsCommand() }
+
 // Spelling is an endpoint in the parts in which it is given.
 type Spelling struct {
 	// Words has one word, or a command in brackets. Stars stand for its secrets.

@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"io/fs"
 	"iter"
 	"os"
 	"path/filepath"
@@ -33,7 +34,7 @@ func (a Address) SamePlace(b Address) bool {
 	return place != "" && !a.Withheld() && place == b.masked().place()
 }
 
-// MayShare reports whether two destinations, whose commands run in these folders, seem to be one disk.
+// MayShare reports whether two destinations, whose commands run in these folders, seem to lie in one file or export.
 func (a Address) MayShare(dir string, b Address, otherDir string) bool {
 	ours, theirs := a.masked(), b.masked()
 	names := func(command Address, dir string, e Endpoint) bool {
@@ -41,6 +42,13 @@ func (a Address) MayShare(dir string, b Address, otherDir string) bool {
 		return err == nil && e.place() != "" && command.Names(file, dir)
 	}
 	if ours.IsCommand() && theirs.IsCommand() {
+		for path := range a.paths() {
+			// Programs and settings are named too.
+			file, err := os.Stat(within(dir, path))
+			if err == nil && (file.Mode().Type() == fs.ModeDevice || file.Mode()&(fs.ModeType|0o111) == 0 && file.Size() >= leastDiskBytes) && b.Names(file, otherDir) {
+				return true
+			}
+		}
 		return a.SpeltAs(b) && !a.DiffersBetween(dir, otherDir)
 	}
 	return names(a, dir, theirs) || names(b, otherDir, ours) || a.SamePlace(b)
@@ -49,14 +57,20 @@ func (a Address) MayShare(dir string, b Address, otherDir string) bool {
 // Names reports whether the address is a file of this host, or a command that names it and runs in dir.
 func (a Address) Names(file os.FileInfo, dir string) bool {
 	for path := range a.paths() {
-		if !filepath.IsAbs(path) {
-			path = filepath.Join(dir, path)
-		}
-		if named, err := os.Stat(path); err == nil && os.SameFile(file, named) {
+		if named, err := os.Stat(within(dir, path)); err == nil && os.SameFile(file, named) {
 			return true
 		}
 	}
 	return false
+}
+
+const leastDiskBytes = 64 << 10
+
+func within(dir, path string) string {
+	if filepath.IsAbs(path) {
+		return path
+	}
+	return filepath.Join(dir, path)
 }
 
 // Mentions reports whether a path, which need not exist, is among the address's words.

@@ -187,7 +187,8 @@ type Stamp struct {
 	// moves it. It is 0 for a destination on a network filesystem or FUSE, where
 	// it may move after the last write was flushed. For the same reason a Stat
 	// gives neither it nor Size for a destination that a helper has open for
-	// writing, and nothing gives them for a command whose QEMU has, until it has ended.
+	// writing, and nothing gives them for a command whose QEMU has changed its file by
+	// opening it, or for a destination command that offers only a part of its file.
 	Modified int64
 }
 

@@ -74,3 +74,16 @@ func TestClientsWritesAreSparedUnderAnySpellingUntilTheirJobIsForgotten(t *testi
 		})
 	}
 }
+
+func TestClientsWritesAreSparedWhenTheirJournalIsLost(t *testing.T) {
+	b := testbed.Parallel(t)
+	s, content := testbed.NewSite(b), b.Noise(diskBytes)
+	src, dst := s.Disk(testbed.LocalFile, content), s.Disk(testbed.LocalFile, make([]byte, diskBytes))
+	serveAGuest(b, content, dst.Endpoint)
+	b.Must(os.RemoveAll(b.Journal))
+	b.Run(testbed.Refused, "serve", "--resume", src.Endpoint, dst.Endpoint).Says("clients", "forget")
+	b.Run(testbed.OK, "run", b.Dense(MiB), b.Path(".img"))
+	s.OtherJob().Run(testbed.Refused, "run", src.Endpoint, dst.Endpoint).Says("clients", "setfattr")
+	b.Run(testbed.Refused, "run", "--restart", src.Endpoint, dst.Endpoint)
+	dst.Holds(nearly(content))
+}

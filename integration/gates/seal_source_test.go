@@ -57,3 +57,12 @@ func TestAnInterruptedVerificationDoesNotHideAChangedSource(t *testing.T) {
 		s.Run(testbed.Differs, "resume")
 	})
 }
+
+func TestACompleteJobSamplesASourceThatIsAnExport(t *testing.T) {
+	b := testbed.Parallel(t)
+	src, _, _ := finishedCopy(testbed.NewSite(b), testbed.StockExport, testbed.LocalFile)
+	b.Poke(src.Path, 0, b.Noise(diskBytes))
+	b.Run(testbed.Differs, "resume").Says("nbdcpy sync")
+	src.Server.Kill()
+	b.Run(testbed.OK, "resume").Says("cannot tell")
+}

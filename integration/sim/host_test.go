@@ -77,6 +77,9 @@ func (e *engine) onHost(g *generation, op transport.Op) (c transport.Completion,
 		g.info.Size = op.Length
 		return c, true
 	case transport.Record:
+		if e.process.store == nil {
+			e.turns[e.job.ID] = e.now
+		}
 		d.inode.tenures = append(slices.DeleteFunc(d.inode.tenures, func(t transport.Tenure) bool {
 			return t.Owner == op.Tenure.Owner || op.Tenure.Start <= t.Start && t.End <= op.Tenure.End
 		}), *op.Tenure)

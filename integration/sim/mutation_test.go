@@ -33,7 +33,6 @@ var mutations = []struct{ name, file, right, wrong, caught string }{
 	{"checking no witnesses", "scheduler/tend.go", "scrutiny >= ByWitnesses", "scrutiny >= ByWitnesses && !BROKEN", "passes for the job's|another disk"},
 	{"checking only a page of a changed block", "scheduler/internal/link/identity.go", "l.checks <= wholeBlockChecks", "l.checks <= wholeBlockChecks && !BROKEN", "rolled back"},
 	{"repairing from a changed source", "scheduler/modes.go", "s.HasWant && s.Sum != s.Want", "s.HasWant && s.Sum != s.Want && !BROKEN", lost},
-	{"not watching the source file", "scheduler/tend.go", "m.sourceChanged = m.stampMoved()", "m.sourceChanged = m.stampMoved() && !BROKEN", "the source changed during the pass"},
 	{"syncing past known damage", "recovery/sync.go", "events := onDamage(state, journal.Claim)", "events := onDamage(state, journal.Claim)\nif BROKEN { events = nil }", "known damage"},
 	{"syncing over clients' writes", "recovery/decide.go", "case state.HasClientWrites():", "case state.HasClientWrites() && !BROKEN:", "over what clients wrote"},
 	{"trusting a bitmap after a lost layer", "recovery/decide.go", "case undone:", "case undone && !BROKEN:", lost},

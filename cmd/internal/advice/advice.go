@@ -70,9 +70,10 @@ func (s *Situation) Explain(err error) error {
 		return err
 	case differs && !s.Verified && s.Tried:
 		return exit.Advise(err, "Bring the job's own disk back. If it has moved, add --source or --destination, with its new address, to: "+s.moveCommand(),
-			"If the destination is the right disk, this lists what has changed on it: "+text.Command("verify", "--journal", s.Dir))
+			"If the destination is the right disk, this lists what has changed on it: "+text.Command("verify", "--journal", s.Dir),
+			StartAgain(s.Dir, state.HasClientWrites()))
 	}
-	if advice.Next = s.nextCommand(); advice.Next != "" && s.Verified && exit.Code(err) == exit.Differs {
+	if advice.Next = s.nextCommand(); advice.Next != "" && (s.Verified || len(state.DamagedRanges()) > 0) && exit.Code(err) == exit.Differs {
 		advice.Lines = append(advice.Lines, s.cautions()...)
 	}
 	if obstruction := status.Obstruction(state); obstruction != "" && !stopped {

@@ -29,13 +29,14 @@ func aroundRefusal(err error) []string {
 }
 
 func aroundClients(e *recovery.ClientsError) []string {
-	if e.Dir != "" {
+	const elsewhere = "That job's journal cannot be found. To serve the disk again, resume the job where its journal is."
+	switch {
+	case e.Label == "":
 		return []string{"To serve it again: " + text.Command("resume", "--journal", e.Dir), giveUp(e.Dir)}
+	case e.Dir != "":
+		return []string{elsewhere, giveUp(e.Dir)}
 	}
-	return []string{
-		"That job's journal is not here. To serve the disk again, resume the job where it ran.",
-		"Only if those writes are no longer wanted, run this on the disk's host: " + text.Quote(e.Erase...),
-	}
+	return []string{elsewhere, "Only if those writes are no longer wanted, run this on the disk's host: " + text.Quote(e.Erase...)}
 }
 
 func aroundMap(e *recovery.MapError) []string {

@@ -46,13 +46,16 @@ func (l *Listing) Overtake(dir, id, by string) {
 	}
 }
 
-// Enlist lists the process's job as unfinished, and warns if it cannot. A new job also prunes the list.
+// Enlist lists the process's job as unfinished, and warns if it cannot. A new job also
+// prunes the list, and gives up the one that it is replacing in its folder.
 func (l *Listing) Enlist(e Entry, fresh bool) error {
 	first := l.sync == nil
 	if !first {
 		l.sync.Stop()
 	} else if entry, ok := l.Get(e.Dir); ok {
-		l.previous = &entry
+		if l.previous = &entry; fresh && entry.Served && entry.Present() {
+			_ = l.warnOf(l.GiveUp(entry.Job.ID))
+		}
 	}
 	if err := l.Put(e); err != nil {
 		return l.warnOf(err)
@@ -86,9 +89,6 @@ func (l *Listing) Relist(state *journal.State, removing, seen bool) {
 	e := l.entry
 	if state != nil {
 		e.Job, e.Finished = state.Job, state.Job.Piped || state.Finished() && !state.Course.Check.Asked && !state.Course.ThenVerify
-	}
-	if was := l.previous; state != nil && was != nil && was.Served && was.Job.ID != e.Job.ID {
-		_ = l.warnOf(l.GiveUp(was.Job.ID))
 	}
 	var err error
 	switch {

@@ -5,6 +5,7 @@ package disk
 
 import (
 	"cmp"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -27,10 +28,16 @@ type Use struct {
 	QEMU, Alone bool
 	// OtherLocks says that it holds locks of another kind, which ours would meet.
 	OtherLocks bool
+	// Touched says that it has changed the file by opening it, as QEMU does some headers.
+	Touched bool
+	// Part says that a destination's disk lies at an unknown place in the file, whose rest may be others'.
+	Part bool
 }
 
-// touches reports whether the helper may change the file unasked, as QEMU does a header.
-func (u Use) touches() bool { return u.Writes && u.QEMU }
+func (u Use) qemuWrites() bool { return u.Writes && u.QEMU }
+
+// unsteady reports whether the file's time may move although the disk has not changed.
+func (u Use) unsteady() bool { return u.Touched || u.Part }
 
 // Disk is a side's files during one generation. The first gives it its identity.
 // Its methods may block, and may run side by side.
@@ -52,7 +59,7 @@ func New(side *driver.Side, files ...File) *Disk {
 	d.ledger = new(tenure.Ledger)
 	for _, f := range files {
 		d.ledger.Homes = append(d.ledger.Homes, d.homeOf(f))
-		if f.Use.touches() {
+		if f.Use.qemuWrites() {
 			_ = osfile.SetLock(f.FD, unix.F_RDLCK, osfile.HelperLock) // or else others take it for a stranger
 		}
 		if side.Writable && !isDevice(f.FD) {
@@ -120,13 +127,32 @@ func (d *Disk) custody() *driver.Custody {
 	if d.ledger == nil {
 		return nil
 	}
-	return d.ledger.Custody()
+	custody := d.ledger.Custody()
+	if d.files[0].Use.Part { // other jobs may have other parts, but no clients' writes are taken to lie elsewhere
+		custody.Tenures = slices.DeleteFunc(custody.Tenures, func(t driver.Tenure) bool { return !t.Clients })
+		for i := range custody.Tenures {
+			custody.Tenures[i].Start, custody.Tenures[i].End = osfile.AllData.Start, osfile.AllData.End
+		}
+	}
+	return custody
+}
+
+// placed gives a tenure of a part the whole file if it has clients, and otherwise none of it.
+func (d *Disk) placed(t *driver.Tenure) *driver.Tenure {
+	if t == nil || !d.files[0].Use.Part {
+		return t
+	}
+	placed := *t
+	if placed.Start, placed.End = 0, 0; t.Clients {
+		placed.End = osfile.AllData.End
+	}
+	return &placed
 }
 
 // Look answers Stat and Record.
 func (d *Disk) Look(op *driver.Op) (*driver.Stamp, *driver.Sight, error) {
 	if op.Kind == driver.Record {
-		if err := Record(d.side, d.ledger, op.Tenure); err != nil {
+		if err := Record(d.side, d.ledger, d.placed(op.Tenure)); err != nil {
 			return nil, nil, err
 		}
 	}

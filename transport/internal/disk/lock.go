@@ -1,6 +1,7 @@
 package disk
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
@@ -50,10 +51,16 @@ func (d *Disk) lockKind() int16 {
 	return unix.F_RDLCK
 }
 
-// Lock takes a range of a file that nbdcpy reads and writes itself. If that has
-// QEMU's bytes in it, the two keep each other out.
+// Lock takes a range of a file that nbdcpy reads and writes itself. A range that
+// is the whole file has QEMU's bytes in it, so the two keep each other out.
 func (d *Disk) Lock(s osfile.Span) error {
-	switch err := osfile.SetLock(d.files[0].FD, d.lockKind(), s); {
+	var err error
+	if d.side.Shared {
+		err = d.lockAround(d.files[0], s)
+	} else {
+		err = osfile.SetLock(d.files[0].FD, d.lockKind(), s)
+	}
+	switch {
 	case osfile.Conflicts(err):
 		return Busy(d.side)
 	case err != nil:
@@ -62,17 +69,34 @@ func (d *Disk) Lock(s osfile.Span) error {
 	return nil
 }
 
-// LockBesideHelper takes a range of each file, but for the bytes that QEMU locks.
-// A file that cannot be locked at all is left to the helper.
+// LockBesideHelper takes a range of each file. A file that cannot be locked at all is left to the helper.
 func (d *Disk) LockBesideHelper(s osfile.Span) error {
-	before := osfile.Span{Start: s.Start, End: min(s.End, qemuLocks.Start)}
-	after := osfile.Span{Start: max(s.Start, qemuLocks.End), End: s.End}
 	for _, f := range d.files {
-		for _, part := range []osfile.Span{before, after} {
-			if !f.Use.OtherLocks && osfile.Conflicts(osfile.SetLock(f.FD, d.lockKind(), part)) {
-				return Busy(d.side)
-			}
+		if !f.Use.OtherLocks && osfile.Conflicts(d.lockAround(f, s)) {
+			return Busy(d.side)
 		}
 	}
 	return nil
+}
+
+// lockAround takes a range but for the bytes that QEMU locks. Unless the helper is QEMU, it forbids QEMU's
+// writes in QEMU's own way, which several shards can do at once, and conflicts with any that has the file open.
+func (d *Disk) lockAround(f File, s osfile.Span) error {
+	kind := d.lockKind()
+	if s.End <= s.Start {
+		return nil
+	} else if f.Use.Part {
+		kind, s = unix.F_RDLCK, osfile.AllData
+	}
+	err := cmp.Or(
+		osfile.SetLock(f.FD, kind, osfile.Span{Start: s.Start, End: min(s.End, qemuLocks.Start)}),
+		osfile.SetLock(f.FD, kind, osfile.Span{Start: max(s.Start, qemuLocks.End), End: s.End}))
+	if err != nil || f.Use.QEMU || !d.side.Writable {
+		return err
+	}
+	err = osfile.SetLock(f.FD, unix.F_RDLCK, osfile.Span{Start: qemuAloneByte, End: qemuAloneByte + 1})
+	if lock, held := sharedLock(f.FD, qemuReadByte); err == nil && held && lock.isQEMUs() {
+		return unix.EAGAIN
+	}
+	return err
 }

@@ -18,11 +18,12 @@ import (
 // byte from 100 on, and each that it denies to others from 200 on.
 var qemuLocks = osfile.Span{Start: 100, End: 300}
 
-const qemuWriteByte, qemuAloneByte = 101, 201
+const qemuReadByte, qemuWriteByte, qemuAloneByte = 100, 101, 201
 
 const (
 	// helperStart is how long another shard's QEMU may have a file before its nbdcpy says whose it is.
 	helperStart     = 2 * time.Second
+	recounts        = 4
 	recountInterval = 20 * time.Millisecond
 )
 
@@ -80,14 +81,18 @@ func (d *Disk) strangeQEMUWrites(f File) bool {
 	if f.Use.Alone {
 		return false
 	}
-	// The list of locks is not read in one step, so a stranger must show twice.
+	// The list of locks is not read in one step, so a stranger must show twice, and its absence several times in a row.
 	deadline := time.Now().Add(recountInterval)
 	if d.side.Shared {
 		deadline = time.Now().Add(helperStart)
 	}
-	for ; d.countsStranger(f); time.Sleep(recountInterval) {
-		if time.Now().After(deadline) {
+	for misses := 0; misses < recounts; {
+		if !d.countsStranger(f) {
+			misses++
+		} else if misses = 0; time.Now().After(deadline) {
 			return true
+		} else {
+			time.Sleep(recountInterval)
 		}
 	}
 	return false
@@ -97,7 +102,7 @@ func (d *Disk) countsStranger(f File) bool {
 	if !QEMUWrites(f.FD) {
 		return false
 	}
-	if _, helpers := sharedLock(f.FD, osfile.HelperLock.Start); !f.Use.touches() && (d.side.Source || !helpers) {
+	if _, helpers := sharedLock(f.FD, osfile.HelperLock.Start); !f.Use.qemuWrites() && (d.side.Source || !helpers) {
 		return true
 	}
 	writers, helpers := 0, 0

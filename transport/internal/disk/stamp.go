@@ -69,7 +69,7 @@ func (d *Disk) stamp(of func(File) (driver.Stamp, error), unsteady func(Use) boo
 
 // Stamp is Info.Stamp. For a source, it returns once a write would move the time.
 func (d *Disk) Stamp(ctx context.Context) (driver.Stamp, error) {
-	stamp, err := d.stamp(d.stampOpen, Use.touches)
+	stamp, err := d.stamp(d.stampOpen, Use.unsteady)
 	if d.side.Source && stamp.Modified != 0 {
 		if wait := untilTimeMoves(time.Unix(0, stamp.Modified), time.Now(), osfile.FilesystemOf(d.files[0].FD)); wait > 0 {
 			select {
@@ -84,12 +84,12 @@ func (d *Disk) Stamp(ctx context.Context) (driver.Stamp, error) {
 // stat is the Stamp that answers Stat.
 func (d *Disk) stat() (driver.Stamp, error) {
 	if d.side.Source {
-		return d.stamp(d.stampNamed, Use.touches)
+		return d.stamp(d.stampNamed, Use.unsteady)
 	}
 	if d.side.Writable && !d.HelperWrites() {
 		_ = d.syncTimes() // what fails of the data is reported by Flush, on other descriptors
 	}
-	return d.stamp(d.stampNamed, func(u Use) bool { return u.Writes })
+	return d.stamp(d.stampNamed, func(u Use) bool { return u.Writes || u.Part })
 }
 
 // HelperWrites reports whether a destination's helper has a file open for writing.
@@ -98,7 +98,7 @@ func (d *Disk) HelperWrites() bool { return !d.side.Source && d.files[0].Use.Wri
 // Parting is the durable stamp once the helper has ended, or nil if there is none.
 func (d *Disk) Parting() *driver.Stamp {
 	unsynced := d.syncTimes()
-	stamp, err := d.stamp(d.stampOpen, func(Use) bool { return false })
+	stamp, err := d.stamp(d.stampOpen, func(u Use) bool { return u.Part })
 	if unsynced != nil || err != nil || stamp.ID == "" {
 		return nil
 	}

@@ -3,10 +3,12 @@ package subprocess
 import (
 	"bytes"
 	"cmp"
+	"io"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 	"unicode/utf8"
 
 	"golang.org/x/sys/unix"
@@ -24,7 +26,7 @@ var systemPattern = regexp.MustCompile(`^/(etc|usr|lib\w*|s?bin|proc|sys|var/(li
 
 // disks opens the files that hold a server's disk of this size, the likeliest first.
 // For a destination they are those that it may write, unless the side only reads and there are none.
-func disks(group int, argv []string, side *driver.Side, size int64) (found []disk.File) {
+func disks(group int, argv []string, side *driver.Side, size int64, started time.Time) (found []disk.File) {
 	command := strings.Join(argv, " ")
 	rank := func(f *openFile) (rank int) {
 		for _, sign := range []bool{f.surelyDisk(size), strings.Contains(command, filepath.Base(f.path)), f.use.Writes} {
@@ -40,7 +42,10 @@ func disks(group int, argv []string, side *driver.Side, size int64) (found []dis
 		for _, f := range files {
 			if len(found) < maxDisks && wanted(f.use) {
 				if fd, ok := f.open(side, size); ok {
-					found = append(found, disk.File{FD: fd, Path: f.path, Use: f.use})
+					use := f.use
+					end, _ := unix.Seek(fd, 0, io.SeekEnd)
+					use.Touched, use.Part = use.Writes && use.QEMU && time.Unix(f.st.Mtim.Unix()).After(started), !side.Source && !use.QEMU && end != size
+					found = append(found, disk.File{FD: fd, Path: f.path, Use: use})
 				}
 			}
 		}

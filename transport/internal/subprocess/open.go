@@ -2,6 +2,7 @@ package subprocess
 
 import (
 	"regexp"
+	"time"
 
 	"nbdcpy/nbd"
 	"nbdcpy/transport/internal/disk"
@@ -23,11 +24,12 @@ func Open(g *driver.Generation, client *export.Client, c Command) (driver.Driver
 
 // OpenWithFiles also returns the files that hold the server's disk, which the caller must close.
 func OpenWithFiles(g *driver.Generation, client *export.Client, c Command) (driver.Driver, driver.Info, []disk.File, error) {
+	started := time.Now()
 	p, opened, info, err := open(g, client, c)
 	if err != nil {
 		return nil, info, nil, err
 	}
-	return opened, info, disks(p.cmd.Process.Pid, c.Argv, g.Side, info.Size), nil
+	return opened, info, disks(p.cmd.Process.Pid, c.Argv, g.Side, info.Size, started), nil
 }
 
 func open(g *driver.Generation, client *export.Client, c Command) (p *subprocess, opened driver.Driver, info driver.Info, err error) {

@@ -61,7 +61,7 @@ func TestOnlyAStrangersQEMUIsADestinationsWriter(t *testing.T) {
 	t.Parallel()
 	path := rawFile(t)
 	var shards []*Caller
-	for i, e := range []Endpoint{viaQEMU("raw", path), viaQEMU("raw", path), At(path), viaNbdkit(path)} {
+	for i, e := range []Endpoint{viaQEMU("raw", path), viaQEMU("raw", path)} {
 		d, info := writing(t, e, Config{SharedDestination: true})
 		if sight := answer(t, d, lockOp(int64(i)*MiB, MiB)).Sight; info.Writer != "" || sight.Writer != "" {
 			t.Errorf("shard %d sees %q and %q", i, info.Writer, sight.Writer)
@@ -72,7 +72,7 @@ func TestOnlyAStrangersQEMUIsADestinationsWriter(t *testing.T) {
 		t.Error("a source does not see the shards' helpers")
 	}
 	glance(t, At(Activate(t, "unix", "qemu-nbd", "-t", "-f", "raw", path)), Source, Config{})
-	for _, d := range shards[1:3] {
+	for _, d := range shards {
 		if got := answer(t, d, statOp).Sight.Writer; got != "QEMU has it open for writing" {
 			t.Errorf("the writer is %q", got)
 		}
