@@ -9,9 +9,9 @@ import (
 )
 
 const (
-	pageBytes      = 4096
+	pageBytes      = 1024
 	leastPageBytes = 512
-	// A sample has this many pages, which a new connection carries in two round trips.
+	// A sample has this many pages, which fit into TCP's first window.
 	samplePages = 8
 )
 

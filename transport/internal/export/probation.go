@@ -37,8 +37,8 @@ type probation struct {
 	writable bool
 	sample   sample
 	recheck  *reading // the first link's latest of the sample
-	// newest is the latest write with a telling page, while it is unanswered.
-	newest  pendingWrite
+	// next is a write with a telling page, while it is unanswered: of those that are unsent, the one that will be answered first.
+	next    pendingWrite
 	opening opening
 }
 
@@ -114,7 +114,7 @@ func (x *export) nextTrial(l *link) trial {
 	switch {
 	case !l.triedTrail && x.opening.lasts(l.now()):
 		return newTrailTrial(l)
-	case x.newest.unsent() && l.now() >= l.nextAt:
+	case x.next.unsent() && l.now() >= l.nextAt:
 		return newChangeTrial(l)
 	case l.standing == applicant && len(x.sample.pages) > 0:
 		return newSampleTrial(l)
@@ -134,17 +134,18 @@ func (x *export) noteChange(l *link, r *request) {
 			t.change.void = true
 		}
 	}
-	if r.page = tellingPage(r.Offset, r.payload); r.page.length > 0 {
-		x.newest = pendingWrite{l, r}
-	} else if w := x.newest.request; w != nil && w.page.overlaps(r.Offset, r.Length) {
-		x.newest = pendingWrite{}
+	if w := x.next.request; w != nil && w.page.overlaps(r.Offset, r.Length) {
+		x.next = pendingWrite{}
+	}
+	if r.page = tellingPage(r.Offset, r.payload); r.page.length > 0 && !x.next.unsent() {
+		x.next = pendingWrite{l, r}
 	}
 }
 
 // noteDone takes in a request of the caller's, while its buffer is still ours.
 func (x *export) noteDone(l *link, r *request) {
-	if x.newest.request == r {
-		x.newest = pendingWrite{}
+	if x.next.request == r {
+		x.next = pendingWrite{}
 	}
 	if r.change != nil {
 		r.change.answered(r)

@@ -43,7 +43,7 @@ type changeTrial struct {
 // newChangeTrial sends its read just ahead of the write, which it does not hold
 // back. If the write arrives first all the same, there is the next one.
 func newChangeTrial(l *link) trial {
-	w := l.owner.newest
+	w := l.owner.next
 	if w.request.change == nil {
 		w.request.change = &change{page: w.request.page, carrier: w.carrier}
 	}
