@@ -2,14 +2,14 @@ package image
 
 import (
 	"bytes"
-	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
-	"math"
 	"net/http"
 	"strconv"
-	"time"
+
+	"nbdcpy/transport/internal/image/layout"
 )
 
 // relay is a subprocess.Gateway between nbdkit's curl plugin and the web. The plugin
@@ -28,7 +28,11 @@ func (o *origin) relay(w http.ResponseWriter, r *http.Request, complain func(err
 	}
 	last = min(last, o.size-1)
 	for at := first; at <= last; {
-		body, n, err := o.read(r.Context(), at, last)
+		body, n, err := o.readKept(r.Context(), at, last)
+		if errors.Is(err, errChanged) && o.watched.Load() { // a failed read would pass for a bad sector
+			complain(err)
+			<-r.Context().Done()
+		}
 		if err != nil && at == first {
 			complain(err)
 			w.WriteHeader(http.StatusBadGateway)
@@ -50,10 +54,27 @@ func (o *origin) relay(w http.ResponseWriter, r *http.Request, complain func(err
 	}
 }
 
+// keepHead reads the bytes by which an image can name other files. From then on our
+// checks and QEMU get those same bytes, whatever the server would send next.
+func (o *origin) keepHead(ctx context.Context) error {
+	var head bytes.Buffer
+	err := o.fetch(ctx, &head, 0, min(o.size, layout.HeadBytes))
+	o.head = head.Bytes()
+	return err
+}
+
+// readKept is read, but takes the head from memory.
+func (o *origin) readKept(ctx context.Context, first, last int64) (body io.ReadCloser, n int64, err error) {
+	if end := min(last+1, int64(len(o.head))); first < end {
+		return io.NopCloser(bytes.NewReader(o.head[first:end])), end - first, nil
+	}
+	return o.read(ctx, first, last)
+}
+
 func pass(w io.Writer, body io.ReadCloser, n int64) error {
 	defer func() { _ = body.Close() }()
 	if _, err := io.CopyN(w, body, n); err != nil {
-		return fmt.Errorf("the web server's reply has broken off: %s", err.Error()) // no io.EOF, which would pass for the file's end
+		return brokenOff(err)
 	}
 	return nil
 }
@@ -61,7 +82,7 @@ func pass(w io.Writer, body io.ReadCloser, n int64) error {
 // fetch writes the file's bytes from start up to end, in as many requests as the server needs.
 func (o *origin) fetch(ctx context.Context, w io.Writer, start, end int64) error {
 	for start < end {
-		body, n, err := o.read(ctx, start, end-1)
+		body, n, err := o.readKept(ctx, start, end-1)
 		if err == nil {
 			err = pass(w, body, n)
 		}
@@ -83,30 +104,4 @@ func (r originReader) ReadAt(p []byte, offset int64) (int, error) {
 	var got bytes.Buffer
 	err := r.file.fetch(r.ctx, &got, offset, offset+int64(len(p)))
 	return copy(p, got.Bytes()), err
-}
-
-// download returns the whole file. It fails if no byte has moved for timeout, unless that is zero.
-func (o *origin) download(ctx context.Context, timeout time.Duration) io.ReadCloser {
-	reader, writer := io.Pipe()
-	go func() {
-		ctx, cancel := context.WithCancelCause(ctx)
-		defer cancel(nil)
-		w := &watchedWriter{Writer: writer, timeout: cmp.Or(timeout, math.MaxInt64)}
-		w.alarm = time.AfterFunc(w.timeout, func() { cancel(silence(timeout)) })
-		defer w.alarm.Stop()
-		_ = writer.CloseWithError(o.fetch(ctx, w, 0, o.size)) // it never fails
-	}()
-	return reader
-}
-
-// watchedWriter puts off an alarm with each write.
-type watchedWriter struct {
-	io.Writer
-	alarm   *time.Timer
-	timeout time.Duration
-}
-
-func (w *watchedWriter) Write(p []byte) (int, error) {
-	w.alarm.Reset(w.timeout)
-	return w.Writer.Write(p)
 }

@@ -7,99 +7,170 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptrace"
-	"net/url"
+	"strings"
 	"sync/atomic"
 	"time"
 
 	"nbdcpy/transport/internal/driver"
 )
 
-const maxRedirects = 10
+var errNoRanges = errors.New("the web server does not take range requests, which this format needs: download the file first")
 
-var errNoRanges = errors.New("the web server does not take range requests: download the file first, or pipe it in")
-
-// origin is a file on a web server, for one generation.
+// origin is one version of a file on a web server, for one generation. It never gives a
+// byte of a reply that shows another version. Its errors never hold a URL.
 type origin struct {
-	url    string
-	client http.Client
-	size   int64
-	// first is the file's time as it was opened, or 0 if it has none, and latest the last one that differed.
-	first  int64
-	latest atomic.Int64
+	version
+	// inOrder says that the server has no ranges, so only download works. Only then can the size be -1.
+	inOrder bool
+
+	url       string
+	address   atomic.Pointer[string] // to which url has led
+	resolving chan struct{}          // is full while url is followed again
+	client    http.Client
+	// gone ends, with errChanged, once the version cannot be had.
+	gone  context.Context
+	leave context.CancelCauseFunc
+	// watched says that the generation then ends too.
+	watched atomic.Bool
+	// head is the start of the file, if keepHead has read it.
+	head []byte
 }
 
-// openOrigin learns the file's size. Its errors never hold the URL.
-func openOrigin(g *driver.Generation, address string, timeout time.Duration) (*origin, error) {
-	o := &origin{url: address, client: http.Client{
-		Transport:     &http.Transport{Proxy: http.ProxyFromEnvironment, DisableCompression: true, MaxIdleConnsPerHost: driver.MaxConnections},
-		CheckRedirect: follow,
-	}}
+func newOrigin(g *driver.Generation, address string) *origin {
+	o := &origin{url: address, resolving: make(chan struct{}, 1), client: newClient()}
+	o.gone, o.leave = context.WithCancelCause(context.Background())
 	context.AfterFunc(g.Ctx, o.client.CloseIdleConnections)
+	return o
+}
+
+// opening is the context of a generation's first requests.
+func opening(g *driver.Generation, timeout time.Duration) (context.Context, context.CancelFunc) {
 	ctx := httptrace.WithClientTrace(g.Ctx, &httptrace.ClientTrace{ConnectDone: func(_, _ string, err error) { g.Accepted.CompareAndSwap(false, err == nil) }})
-	if timeout > 0 {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeoutCause(ctx, timeout, silence(timeout))
-		defer cancel()
+	if timeout <= 0 {
+		return context.WithCancel(ctx)
 	}
-	reply, err := o.ask(ctx, http.MethodGet, "bytes=0-0")
+	return context.WithTimeoutCause(ctx, timeout, silence(timeout))
+}
+
+// openOrigin follows the address, and pins the version that it finds there.
+func openOrigin(g *driver.Generation, address string, timeout time.Duration) (*origin, error) {
+	o := newOrigin(g, address)
+	ctx, cancel := opening(g, timeout)
+	defer cancel()
+	reply, err := o.ask(ctx, http.MethodGet, address, firstByte)
 	if err != nil {
 		return nil, err
 	}
 	_ = reply.Body.Close()
-	switch part, isPart := partOf(reply); {
+	switch _, isPart := partOf(reply); {
 	case isPart:
-		o.size = part.size
-	case reply.StatusCode == http.StatusOK && (reply.ContentLength == 0 || reply.ContentLength == 1):
-		o.size = reply.ContentLength
 	case reply.StatusCode == http.StatusOK:
-		return nil, errNoRanges
+		o.inOrder = reply.ContentLength < 0 || reply.ContentLength > 1
 	default: // the file may be empty, its trouble may pass, or its server may give the size only for HEAD
-		refusal := statusError(reply)
-		if reply, err = o.ask(ctx, http.MethodHead, ""); err != nil {
-			return nil, refusal
+		head, err := o.ask(ctx, http.MethodHead, address, "")
+		if err == nil {
+			_ = head.Body.Close()
 		}
-		if _ = reply.Body.Close(); reply.StatusCode != http.StatusOK || reply.ContentLength < 0 {
-			return nil, refusal
+		if err == nil && head.StatusCode == http.StatusOK && head.ContentLength >= 0 {
+			reply = head
+		} else if o.inOrder = strings.HasSuffix(reply.Header.Get("Content-Range"), "/*"); !o.inOrder {
+			return nil, statusError(reply)
 		}
-		o.size = reply.ContentLength
 	}
-	o.first = modified(reply)
-	o.latest.Store(o.first)
+	o.version = versionOf(reply)
+	o.address.Store(new(reply.Request.URL.String()))
 	return o, nil
 }
 
-func silence(timeout time.Duration) error {
-	return fmt.Errorf("it was silent for %v", timeout)
+// reopen is openOrigin for a later generation. It stays with the same mirror and version for as long as those can be had.
+func (o *origin) reopen(g *driver.Generation, timeout time.Duration) (*origin, error) {
+	if address := o.address.Load(); *address != o.url && o.gone.Err() == nil && o.size != 0 {
+		next := newOrigin(g, o.url)
+		next.version, next.inOrder = o.version, o.inOrder
+		next.address.Store(address)
+		ctx, cancel := opening(g, timeout)
+		defer cancel()
+		if reply, err := next.get(ctx, firstByte); err == nil {
+			_ = reply.Body.Close()
+			return next, nil
+		} else if !errors.Is(err, errChanged) {
+			return nil, err
+		}
+	}
+	return openOrigin(g, o.url, timeout)
 }
 
-func follow(next *http.Request, earlier []*http.Request) error {
-	next.Header.Del("Referer") // it would carry the URL's secrets
-	if len(earlier) > maxRedirects {
-		return fmt.Errorf("it redirects more than %d times", maxRedirects)
+// get returns a reply with all or part of the pinned version. If the pinned address
+// fails, as a signed one does in time, the URL is followed again.
+func (o *origin) get(ctx context.Context, bytes string) (*http.Response, error) {
+	pinned := o.address.Load()
+	reply, err := o.getFrom(ctx, *pinned, bytes)
+	if err != nil && *pinned != o.url && ctx.Err() == nil {
+		reply, err = o.resolve(ctx, pinned, bytes, err)
 	}
-	return nil
-}
-
-func (o *origin) ask(ctx context.Context, method, bytes string) (*http.Response, error) {
-	request, err := http.NewRequestWithContext(ctx, method, o.url, nil)
-	if err != nil {
-		return nil, errors.New("the URL is malformed")
-	}
-	request.Header.Set("User-Agent", "nbdcpy")
-	if bytes != "" {
-		request.Header.Set("Range", bytes)
-	}
-	reply, err := o.client.Do(request)
-	if failure, ok := errors.AsType[*url.Error](err); ok {
-		return nil, fmt.Errorf("cannot reach the web server %s: %s", driver.Printable(request.URL.Host), driver.Printable(driver.Reason(failure.Err).Error()))
+	if errors.Is(err, errChanged) {
+		o.leave(errChanged)
 	}
 	return reply, err
+}
+
+// maxResolutions is how often a URL that leads to one mirror after another is asked for the pinned version.
+const maxResolutions = 4
+
+// resolve replaces an address that has failed for this cause.
+func (o *origin) resolve(ctx context.Context, failed *string, bytes string, cause error) (*http.Response, error) {
+	select {
+	case o.resolving <- struct{}{}:
+		defer func() { <-o.resolving }()
+	case <-ctx.Done():
+		return nil, cause
+	}
+	if renewed := o.address.Load(); renewed != failed {
+		if reply, err := o.getFrom(ctx, *renewed, bytes); err == nil {
+			return reply, nil
+		}
+	}
+	for range maxResolutions {
+		reply, err := o.getFrom(ctx, o.url, bytes)
+		if err == nil {
+			o.address.Store(new(reply.Request.URL.String()))
+		}
+		if !errors.Is(err, errChanged) {
+			return reply, err
+		}
+	}
+	if status, answered := errors.AsType[httpStatus](cause); answered && status.final() {
+		return nil, errChanged
+	}
+	return nil, cause // unless it is errChanged, the pinned mirror may come back
+}
+
+func (o *origin) getFrom(ctx context.Context, address, bytes string) (*http.Response, error) {
+	reply, err := o.ask(ctx, http.MethodGet, address, bytes)
+	if err != nil {
+		return nil, err
+	}
+	switch size, told := sizeInRefusal(reply); {
+	case told && size != o.size:
+		err = errChanged
+	case reply.StatusCode != http.StatusOK && reply.StatusCode != http.StatusPartialContent:
+		err = statusError(reply)
+	case !o.admits(reply):
+		err = errChanged
+	default:
+		return reply, nil
+	}
+	_ = reply.Body.Close()
+	return nil, err
 }
 
 // read asks for the bytes from first to last, and returns a body that starts with the
 // first n of them. A server may send fewer than it was asked for.
 func (o *origin) read(ctx context.Context, first, last int64) (body io.ReadCloser, n int64, err error) {
-	reply, err := o.ask(ctx, http.MethodGet, fmt.Sprintf("bytes=%d-%d", first, last))
+	if o.inOrder {
+		return nil, 0, errNoRanges
+	}
+	reply, err := o.get(ctx, fmt.Sprintf("bytes=%d-%d", first, last))
 	if err != nil {
 		return nil, 0, err
 	}
@@ -107,19 +178,14 @@ func (o *origin) read(ctx context.Context, first, last int64) (body io.ReadClose
 	whole := reply.StatusCode == http.StatusOK
 	if whole {
 		got = part{0, reply.ContentLength - 1, reply.ContentLength}
-	} else if reply.StatusCode == http.StatusPartialContent && reply.Header.Get("Content-Range") == "" && reply.ContentLength == last-first+1 {
+	} else if reply.Header.Get("Content-Range") == "" && reply.ContentLength == last-first+1 {
 		got, isPart = part{first, last, o.size}, true // a lax server, whose length at least is right
-	}
-	if at := modified(reply); (isPart || whole) && at != 0 && at != o.first {
-		o.latest.Store(at)
 	}
 	switch {
 	case !isPart && !whole:
 		err = statusError(reply)
 	case whole && (first > 0 || got.size < 0):
 		err = errors.New("the web server has ignored a range request")
-	case got.size != o.size:
-		err = fmt.Errorf("the file on the web server has changed: it has %d bytes, and had %d", got.size, o.size)
 	case got.first != first:
 		err = fmt.Errorf("the web server sends byte %d in place of byte %d", got.first, first)
 	default:
@@ -127,33 +193,4 @@ func (o *origin) read(ctx context.Context, first, last int64) (body io.ReadClose
 	}
 	_ = reply.Body.Close()
 	return nil, 0, err
-}
-
-// part is a Content-Range.
-type part struct{ first, last, size int64 }
-
-func partOf(reply *http.Response) (p part, valid bool) {
-	_, err := fmt.Sscanf(reply.Header.Get("Content-Range"), "bytes %d-%d/%d", &p.first, &p.last, &p.size)
-	return p, err == nil && reply.StatusCode == http.StatusPartialContent && 0 <= p.first && p.first <= p.last && p.last < p.size
-}
-
-func statusError(reply *http.Response) error {
-	if reply.StatusCode == http.StatusPartialContent {
-		return errors.New("the web server does not say which part of how many bytes it sends")
-	}
-	return fmt.Errorf("the web server answers HTTP %d %s", reply.StatusCode, http.StatusText(reply.StatusCode))
-}
-
-// modified returns the file's time in nanoseconds, or 0. That of another host does
-// not count: a server may send each request to another mirror.
-func modified(reply *http.Response) int64 {
-	asked := reply.Request
-	for asked.Response != nil {
-		asked = asked.Response.Request
-	}
-	at, err := http.ParseTime(reply.Header.Get("Last-Modified"))
-	if err != nil || asked.URL.Hostname() != reply.Request.URL.Hostname() {
-		return 0
-	}
-	return at.UnixNano()
 }

@@ -1,7 +1,11 @@
 package image
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"fmt"
+	"io"
 
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/export"
@@ -15,6 +19,7 @@ type Web struct {
 	Format Format
 	Client *export.Client
 	vetted vetted
+	latest *origin // that of the last generation
 }
 
 // Open is a driver.Opener.
@@ -28,36 +33,61 @@ func (w *Web) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
 	if err := w.Format.checkBitmap(g.Side); err != nil {
 		return nil, driver.Info{}, err
 	}
-	file, err := openOrigin(g, w.URL, w.Client.Timeout)
-	if err != nil {
-		return nil, driver.Info{}, driver.Mark(err, driver.ErrRejected)
+	for tries := 1; ; tries++ {
+		file, err := w.pin(g)
+		if err != nil {
+			return nil, driver.Info{}, driver.Mark(err, driver.ErrRejected)
+		}
+		served, info, err := w.serve(g, file)
+		if err == nil {
+			info.Stamp = file.stamp()
+			return &pinned{Driver: served, gen: g, file: file}, info, nil
+		}
+		if served != nil || file.gone.Err() == nil || tries == maxOpenings {
+			return served, info, err
+		}
 	}
-	served, info, err := w.serve(g, file)
-	// With a stamp, resume looks at a complete job's source, which it cannot if the URL is not kept.
-	if err != nil || file.first == 0 || subprocess.HasSecret([]string{w.URL}) {
-		return served, info, err
-	}
-	info.Stamp = file.stamp(file.first)
-	return &stamped{served, g, file}, info, nil
 }
 
-// stamped lets a change to the file be noticed as a local one's is.
-type stamped struct {
+// maxOpenings is how many versions are tried of a file that changes while it is being opened.
+const maxOpenings = 3
+
+// pin opens the version that the last generation had, or else the present one, whose stamp then differs.
+func (w *Web) pin(g *driver.Generation) (file *origin, err error) {
+	if w.latest == nil {
+		file, err = openOrigin(g, w.URL, w.Client.Timeout)
+	} else {
+		file, err = w.latest.reopen(g, w.Client.Timeout)
+	}
+	if err == nil {
+		w.latest = file
+	}
+	return file, err
+}
+
+// pinned ends its generation when the version is gone, so one stamp speaks for all that it has read.
+type pinned struct {
 	driver.Driver
 	gen  *driver.Generation
 	file *origin
 }
 
-func (d *stamped) Start(op driver.Op) {
-	if op.Kind == driver.Stat { // the latest time speaks for every reply so far
-		d.gen.Report(driver.Completion{Tag: op.Tag, Stamp: new(d.file.stamp(d.file.latest.Load()))})
+func (d *pinned) Start(op driver.Op) {
+	if !d.file.watched.Swap(true) {
+		d.gen.Spawn(d.awaitEnd, func() { d.gen.End(errChanged) })
+	}
+	if op.Kind == driver.Stat {
+		d.gen.Report(driver.Completion{Tag: op.Tag, Stamp: new(d.file.stamp())})
 	} else {
 		d.Driver.Start(op)
 	}
 }
 
-func (o *origin) stamp(modified int64) driver.Stamp {
-	return driver.Stamp{ID: "web", Size: o.size, Modified: modified}
+func (d *pinned) awaitEnd() {
+	select {
+	case <-d.file.gone.Done():
+	case <-d.gen.Ctx.Done():
+	}
 }
 
 func (w *Web) serve(g *driver.Generation, file *origin) (driver.Driver, driver.Info, error) {
@@ -65,6 +95,9 @@ func (w *Web) serve(g *driver.Generation, file *origin) (driver.Driver, driver.I
 		packed := file.download(g.Ctx, w.Client.Timeout)
 		defer func() { _ = packed.Close() }()
 		return unpack(g, packed)
+	}
+	if file.inOrder {
+		return nil, driver.Info{}, driver.Mark(errNoRanges, driver.ErrRejected)
 	}
 	fetch := subprocess.Command{Argv: nbdkit(w.Format, "curl", "url=http://localhost/", "unix-socket-path="+subprocess.FeederSocket), Gateway: file.relay}
 	if w.Format == Raw || w.Format == xz {
@@ -75,21 +108,21 @@ func (w *Web) serve(g *driver.Generation, file *origin) (driver.Driver, driver.I
 		return nil, driver.Info{}, err
 	}
 	options := "driver=" + string(w.Format) + ",file.driver=nbd,file.server.type=unix,file.server.path=" + subprocess.FeederSocket
-	if err := standsAlone(g, &fetch, options); err != nil {
-		return nil, driver.Info{}, err
-	}
 	if notes.SizeInFooter {
 		options += sizeInFooter
-	}
-	if w.Format == qcow2 || w.Format == vmdk {
-		options += ",backing=" // whatever the web server sends the second time
 	}
 	return subprocess.Open(g, w.Client, subprocess.Command{Argv: append(qemuNBD(g.Side), "--image-opts", options), Feeder: &fetch})
 }
 
 // vet looks for flaws. Unlike a disk, a web server that has failed a read may well take it from qemu-nbd.
 func (w *Web) vet(g *driver.Generation, file *origin) (layout.Notes, error) {
-	return w.vetted.once(g, w.Client.Timeout, "", file.size, func(ctx context.Context) (layout.Notes, error) {
+	if err := file.keepHead(g.Ctx); err != nil {
+		return layout.Notes{}, driver.Mark(err, driver.ErrRejected)
+	}
+	if err := standsAlone(g.Side.Name, w.Format, originReader{g.Ctx, file}, file.size); err != nil {
+		return layout.Notes{}, err
+	}
+	return w.vetted.once(g, w.Client.Timeout, fmt.Sprint(file.stamp()), file.size, func(ctx context.Context) (layout.Notes, error) {
 		notes, err := layout.Check(ctx, string(w.Format), originReader{ctx, file}, file.size)
 		if refused := refusal(g.Side.Name, w.Format, err); refused != nil {
 			return notes, refused
@@ -102,14 +135,12 @@ func (w *Web) vet(g *driver.Generation, file *origin) (layout.Notes, error) {
 
 // standsAlone refuses an image that names other files. QEMU would look for them on
 // this host, and so copy whatever a stranger's image asks for.
-func standsAlone(g *driver.Generation, fetch *subprocess.Command, options string) error {
-	image, err := describe(g, fetch, "--image-opts", options)
-	if err != nil {
-		return err
-	}
-	data := image.Specific.Data
-	if oneFile := data.CreateType == "" || data.CreateType == "monolithicSparse" || data.CreateType == "streamOptimized"; !oneFile || image.Backing != "" || data.DataFile != "" {
-		return driver.Markf(driver.ErrUnusable, "%s needs other files, such as a backing file: download them all, and copy from there", g.Side.Name)
+func standsAlone(name string, format Format, image io.ReaderAt, size int64) error {
+	err := layout.Standalone(string(format), image, size)
+	if _, needy := errors.AsType[layout.Dependence](err); needy {
+		return driver.Markf(driver.ErrUnusable, "%s %w, and a download may not use other files: fetch them all, and copy from there", name, err)
+	} else if err != nil {
+		return cmp.Or(refusal(name, format, err), driver.Mark(err, driver.ErrRejected))
 	}
 	return nil
 }

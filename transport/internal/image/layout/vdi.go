@@ -1,14 +1,15 @@
 package layout
 
 const (
-	vdiBlockBytes = 1 << 20 // the only size that QEMU takes
+	vdiMagic      = "\x7f\x10\xda\xbe\x01\x00\x01\x00" // the signature, and version 1.1
+	vdiBlockBytes = 1 << 20                            // the only size that QEMU takes
 	// An entry of the map from vdiAbsent on has no block.
 	vdiAbsent = 0xfffffffe
 )
 
 // checkVDI takes a file with one map, which numbers the blocks that follow it.
 func checkVDI(f *file) {
-	if !f.has(0x40, "\x7f\x10\xda\xbe\x01\x00\x01\x00") { // the signature, and version 1.1
+	if !f.has(0x40, vdiMagic) {
 		return
 	}
 	h := f.read(0, sectorBytes)

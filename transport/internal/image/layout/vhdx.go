@@ -16,6 +16,8 @@ const (
 	minVHDXBlock = 1 << 20
 	maxVHDXBlock = 256 << 20
 
+	vhdxHasParent = 2 // a flag among the parameters
+
 	// An entry of the table has a state below an offset.
 	vhdxState   = 7
 	vhdxPresent = 6
@@ -27,16 +29,12 @@ const (
 // checkVHDX repeats a check of QEMU's, which misses a cut in one of the last blocks
 // of a disk over 4 GiB, and one within a sector.
 func checkVHDX(f *file) {
-	if !f.has(0, "vhdxfile") || !f.need(vhdxRegionsAt, 16) || !f.has(vhdxRegionsAt, "regi") {
+	regions := vhdxRegions(f)
+	if regions == nil {
 		return
 	}
-	regions := map[string]uint64{}
-	if h := f.read(vhdxRegionsAt, 16); h != nil {
-		for _, entry := range f.entries(vhdxRegionsAt+16, min(uint64(le.Uint32(h[8:])), maxVHDXItems), 32) {
-			regions[string(entry[:16])] = le.Uint64(entry[16:])
-		}
-	}
-	block, diskSize, sector := vhdxSizes(f, regions[vhdxMetadata])
+	items := vhdxItems(f, regions[vhdxMetadata])
+	block, diskSize, sector := items.block, items.disk, items.sector
 	if regions[vhdxTable] == 0 || block < minVHDXBlock || block > maxVHDXBlock || diskSize == 0 || sector != 512 && sector != 4096 {
 		return
 	}
@@ -48,11 +46,30 @@ func checkVHDX(f *file) {
 	}
 }
 
-// vhdxSizes reads the region of metadata. What it does not find is zero.
-func vhdxSizes(f *file, region uint64) (block, disk, sector uint64) {
+// vhdxRegions returns the offsets by their GUIDs, or nil for a file that is no VHDX.
+func vhdxRegions(f *file) map[string]uint64 {
+	if !f.has(0, "vhdxfile") || !f.need(vhdxRegionsAt, 16) || !f.has(vhdxRegionsAt, "regi") {
+		return nil
+	}
+	regions := map[string]uint64{}
+	if h := f.read(vhdxRegionsAt, 16); h != nil {
+		for _, entry := range f.entries(vhdxRegionsAt+16, min(uint64(le.Uint32(h[8:])), maxVHDXItems), 32) {
+			regions[string(entry[:16])] = le.Uint64(entry[16:])
+		}
+	}
+	return regions
+}
+
+type vhdxMeta struct {
+	block, disk, sector uint64
+	hasParent           bool
+}
+
+// vhdxItems reads the region of metadata. What it does not find is zero.
+func vhdxItems(f *file, region uint64) (m vhdxMeta) {
 	h := f.read(region, 32)
 	if h == nil || string(h[:8]) != "metadata" {
-		return 0, 0, 0
+		return m
 	}
 	item := func(entry []byte, length uint64) uint64 {
 		var value [8]byte
@@ -62,12 +79,13 @@ func vhdxSizes(f *file, region uint64) (block, disk, sector uint64) {
 	for _, entry := range f.entries(region+32, min(uint64(le.Uint16(h[10:])), maxVHDXItems), 32) {
 		switch string(entry[:16]) {
 		case vhdxParameters:
-			block = item(entry, 4)
+			both := item(entry, 8)
+			m.block, m.hasParent = both&(1<<32-1), both>>32&vhdxHasParent != 0
 		case vhdxDiskSize:
-			disk = item(entry, 8)
+			m.disk = item(entry, 8)
 		case vhdxSectorSize:
-			sector = item(entry, 4)
+			m.sector = item(entry, 4)
 		}
 	}
-	return block, disk, sector
+	return m
 }
