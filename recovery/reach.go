@@ -39,9 +39,9 @@ func (s *Session) reach() error {
 	if sides[src] != scheduler.Unused {
 		stamp = s.sourceStamp()
 		// Without a stamp to go by, a file is trusted if it is older than the job.
-		changed := stamp != journal.Stamp{} && stamp != was && (watched || stamp.Modified > s.job.Created.UnixNano())
+		changed := stamp != journal.Stamp{} && !s.job.Unchanged(was, stamp) && (watched || stamp.Modified > s.job.Created.UnixNano())
 		switch {
-		case changed && theirs && stamp.ID == was.ID:
+		case changed && theirs && stamp.SameFile(was):
 			stamp = was // the plan will notice
 		case changed && !theirs:
 			return s.recheck(state)

@@ -175,7 +175,7 @@ func (s *Session) watchedSource() (stamp journal.Stamp, watched bool, err error)
 func (s *Session) sealSource(was journal.Stamp) error {
 	now := s.loop.Info(src)
 	switch {
-	case (was == journal.Stamp{} || was == journal.Stamp(now.Stamp)) && (now.Identity == s.met[src].identity || now.Identity == transport.Identity{}):
+	case (was == journal.Stamp{} || s.job.Unchanged(was, journal.Stamp(now.Stamp))) && (now.Identity == s.met[src].identity || now.Identity == transport.Identity{}):
 		return nil
 	case s.decision.Copies() && s.store.State().Course.Stage != journal.Copied:
 		return cmp.Or(s.loop.Append(s.steer(func(c *journal.Course) { c.Stage = journal.Stale })),

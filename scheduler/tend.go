@@ -129,7 +129,7 @@ func (m *machine) watchesSource() bool {
 // stampMoved reports whether the source file is no longer as the pass found it.
 func (m *machine) stampMoved() bool {
 	was := m.ledger.State.Course.Stamps[source]
-	return was != journal.Stamp{} && was != journal.Stamp(m.src.Info.Stamp)
+	return was != journal.Stamp{} && !m.job.Unchanged(was, journal.Stamp(m.src.Info.Stamp))
 }
 
 // watchSource acts on the source's latest stamp, and asks for the next in time.

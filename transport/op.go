@@ -180,7 +180,8 @@ const (
 // Stamp tells one state of a regular file from another, or one device from another.
 type Stamp struct {
 	// ID is never empty, and outlasts a reboot, a remount and a rename. It is the
-	// same for all files on filesystems that number them anew (FUSE, SMB, FAT).
+	// same for all files on filesystems that number them anew (FUSE, SMB, FAT). A source's
+	// may end in "+" and a digest, of a URL's ETag or of an image's other files, which moves with those.
 	ID   string
 	Size int64
 	// Modified is in nanoseconds since 1970. A write to a source after Connected
