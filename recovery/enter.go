@@ -18,6 +18,7 @@ func (s *Session) enter(lists journal.Lists, change func(*journal.Course), event
 	if writer := s.loop.Info(src).Writer; writer != "" {
 		events = append(events, s.note("warning", "the source may change while it is copied: %s; copy from a snapshot", writer))
 	}
+	events = append(events, s.caveats()...)
 	events = append(events, s.vouchForBitmap(&s.job.Bitmap)...)
 	s.overtake()
 	state, to := s.store.State(), s.loop.Info(dst)

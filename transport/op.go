@@ -215,6 +215,10 @@ type Info struct {
 	// BitmapFlaw is a clause, if Config.Bitmap can be seen to miss changes: "it is disabled".
 	// Dirty may then be unsupported.
 	BitmapFlaw string
+	// OtherFiles names those that an image pulls in: "/a/base.qcow2, /a/data.raw".
+	OtherFiles string
+	// Unchecked is a clause, if the search for an image's flaws could not finish: "its tables took more than 15s to read".
+	Unchecked string
 
 	MinBlock       int64 // a power of two up to 64 KiB; 1 for all but exports
 	PreferredBlock int64

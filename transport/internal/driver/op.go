@@ -95,14 +95,15 @@ type Stamp struct {
 
 // Info is transport.Info.
 type Info struct {
-	Medium             Medium
-	Size               int64
-	ID                 string
-	Missing            bool
-	Stamp              Stamp
-	Identity           Identity
-	Custody            *Custody
-	Writer, BitmapFlaw string
+	Medium                Medium
+	Size                  int64
+	ID                    string
+	Missing               bool
+	Stamp                 Stamp
+	Identity              Identity
+	Custody               *Custody
+	Writer, BitmapFlaw    string
+	OtherFiles, Unchecked string
 
 	MinBlock, PreferredBlock, MaxRequest, MaxSpan, MaxZero, LocalWrite, LeastRequest, SectorSize int64
 	ReadOnly, CanFlush, CanFUA, CanZero, CanExtents, CanOffload, CanSum                          bool

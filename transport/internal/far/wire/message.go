@@ -155,7 +155,8 @@ type Disk struct {
 
 	MinBlock, PreferredBlock, MaxRequest, MaxSpan, MaxZero int64
 	ReadOnly, CanFlush, CanFUA, CanZero, CanExtents        bool
-	SectorSize                                             int64 `json:",omitempty"`
+	SectorSize                                             int64  `json:",omitempty"`
+	OtherFiles, Unchecked                                  string `json:",omitempty"`
 }
 
 // EncodeInfo returns the answer to Open.
@@ -163,7 +164,7 @@ func EncodeInfo(i *driver.Info) Bytes {
 	return Encode(Disk{
 		i.Medium, i.Size, i.ID, i.BitmapFlaw, i.Missing, i.Stamp, *encodeSight(driver.Sight{Identity: i.Identity, Writer: i.Writer, Custody: i.Custody}),
 		i.MinBlock, i.PreferredBlock, min(i.MaxRequest, MaxPayload), i.MaxSpan, i.MaxZero,
-		i.ReadOnly, i.CanFlush, i.CanFUA, i.CanZero, i.CanExtents, i.SectorSize,
+		i.ReadOnly, i.CanFlush, i.CanFUA, i.CanZero, i.CanExtents, i.SectorSize, i.OtherFiles, i.Unchecked,
 	})
 }
 
@@ -186,7 +187,7 @@ func DecodeInfo(f *Frame) (driver.Info, error) {
 	d.Stamp.ID = Text(d.Stamp.ID)
 	return driver.Info{
 		Medium: d.Medium, Size: d.Size, ID: Text(d.ID), BitmapFlaw: Text(d.BitmapFlaw), Missing: d.Missing, Stamp: d.Stamp,
-		Identity: sight.Identity, Writer: sight.Writer, Custody: sight.Custody,
+		Identity: sight.Identity, Writer: sight.Writer, Custody: sight.Custody, OtherFiles: Text(d.OtherFiles), Unchecked: Text(d.Unchecked),
 		MinBlock: d.MinBlock, PreferredBlock: d.PreferredBlock, MaxRequest: d.MaxRequest, MaxSpan: d.MaxSpan, MaxZero: d.MaxZero,
 		ReadOnly: d.ReadOnly, CanFlush: d.CanFlush, CanFUA: d.CanFUA, CanZero: d.CanZero, CanExtents: d.CanExtents, SectorSize: d.SectorSize,
 	}, nil
