@@ -6,6 +6,7 @@ package disk
 import (
 	"cmp"
 	"slices"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -48,6 +49,7 @@ type Disk struct {
 	ledger   *tenure.Ledger // nil for a source
 	backings []int          // the files behind loop devices, which bear their tenures
 	extents  []*extent
+	beneath  atomic.Pointer[[]beneath]
 }
 
 // New takes at least one file, which must stay open until Close.

@@ -64,7 +64,7 @@ func (d *Disk) stamp(of func(File) (driver.Stamp, error), unsteady func(Use) boo
 			stamp.Modified = max(stamp.Modified, other.Modified)
 		}
 	}
-	return stamp, err
+	return d.cover(stamp), err
 }
 
 // Stamp is Info.Stamp. For a source, it returns once a write would move the time.
@@ -112,7 +112,7 @@ func (d *Disk) syncTimes() (err error) {
 			err = errors.Join(err, unix.Fsync(f.FD))
 		}
 	}
-	return err
+	return errors.Join(err, d.syncBeneath())
 }
 
 func nanoseconds(t unix.StatxTimestamp) int64 { return t.Sec*int64(time.Second) + int64(t.Nsec) }

@@ -1,7 +1,10 @@
 package image
 
 import (
+	"cmp"
 	"context"
+	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"strings"
@@ -13,6 +16,7 @@ import (
 	"nbdcpy/transport/internal/export"
 	"nbdcpy/transport/internal/file"
 	"nbdcpy/transport/internal/image/layout"
+	"nbdcpy/transport/internal/osfile"
 	"nbdcpy/transport/internal/subprocess"
 	"nbdcpy/transport/internal/watch"
 )
@@ -54,54 +58,67 @@ func (f *File) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
 		d.files.Close()
 		return nil, driver.Info{}, container.Close(err)
 	}
-	// That stamp is from before the helper, which may move the time by opening the file.
-	info.ID, info.Stamp = outer.ID, outer.Stamp
+	info.ID = outer.ID
 	return d.files.Watch(d, &info), info, nil
 }
 
 func (f *File) vetAndServe(g *driver.Generation, files *watch.Files, outer driver.Info) (driver.Driver, driver.Info, error) {
-	fd, err := f.adopt(files)
-	if err != nil {
-		return nil, driver.Info{}, err
-	}
-	notes, err := f.vet(g, outer)
+	found, err := f.adopt(files)
 	if err != nil {
 		return nil, driver.Info{}, err
 	}
 	var flaw string
 	if f.Format == qcow2 {
-		flaw = watch.BitmapFlaw(g, fd)
+		flaw = watch.BitmapFlaw(g, found.fd)
 	}
 	if bitmap := g.Side.Bitmap; flaw != "" { // qemu-nbd may refuse to start with it
 		g.Side.Bitmap = ""
 		defer func() { g.Side.Bitmap = bitmap }()
 	}
-	served, info, err := f.serve(g, notes)
-	info.BitmapFlaw = flaw
+	served, info, err := f.serve(g, found.Notes)
+	// Either stamp is from before the helper, which may move the time by opening the file.
+	info.Stamp, info.BitmapFlaw, info.OtherFiles, info.Unchecked = cmp.Or(found.stamp, outer.Stamp), flaw, found.otherFiles(), found.unchecked
 	return served, info, err
 }
 
-// adopt opens the container for files, which owns the descriptor.
-func (f *File) adopt(files *watch.Files) (fd int, err error) {
+// adopted is a container that is open, and has no flaw.
+type adopted struct {
+	findings
+	fd    int
+	stamp driver.Stamp // zero unless it covers other files
+}
+
+// adopt opens the container for files, which owns the descriptor, and vets it.
+func (f *File) adopt(files *watch.Files) (a adopted, err error) {
 	side, access := files.Gen.Side, unix.O_RDONLY
 	var use disk.Use
 	if side.Writable {
 		access, use = unix.O_RDWR, disk.Use{Writes: true, QEMU: true, Alone: true}
 	}
-	if fd, err = unix.Open(f.Path, access|unix.O_CLOEXEC, 0); err != nil {
-		return -1, driver.Markf(driver.ErrUnusable, "cannot open %s: %w", side.Name, err)
+	if a.fd, err = unix.Open(f.Path, access|unix.O_CLOEXEC, 0); err != nil {
+		return a, driver.Markf(driver.ErrUnusable, "cannot open %s: %w", side.Name, err)
 	}
-	return fd, files.Adopt(disk.File{FD: fd, Path: f.Path, Use: use})
+	if err = files.Adopt(disk.File{FD: a.fd, Path: f.Path, Use: use}); err == nil {
+		a.findings, err = f.vet(files.Gen, a.fd)
+	}
+	if others := a.stamped(side); err == nil && len(others) > 0 {
+		a.stamp, err = files.RestOn(others)
+	}
+	return a, err
 }
 
 // vet looks for flaws. A destination has them too: QEMU would give the place of what
 // is missing to new data, which would then appear twice on the disk.
-func (f *File) vet(g *driver.Generation, outer driver.Info) (layout.Notes, error) {
-	// A crash may leave the table of these two ahead of the data, which is then written again in its place.
-	if f.Format.compressed() || g.Side.Writable && (f.Format == vdi || f.Format == vhdx) {
-		return layout.Notes{}, nil
+func (f *File) vet(g *driver.Generation, fd int) (findings, error) {
+	if f.Format.compressed() {
+		return findings{}, nil
 	}
-	return f.vetted.once(g, f.Client.Timeout, outer.ID, outer.Size, func(ctx context.Context) (layout.Notes, error) {
+	id := osfile.DiskID(fd)
+	size, _ := unix.Seek(fd, 0, io.SeekEnd) // what fails here fails again in the helper
+	if st := new(unix.Stat_t); g.Side.Source && unix.Fstat(fd, st) == nil {
+		id += fmt.Sprint(st.Mtim) // one that has been written may name other files
+	}
+	return f.vetted.once(g, f.Client.Timeout, id, size, func(ctx context.Context) (findings, error) {
 		return vetFiles(ctx, g, f.helperPath(), f.Format)
 	})
 }

@@ -21,9 +21,9 @@ func TestOnlyTheSameFileThatHasPassedIsNotVettedAgain(t *testing.T) {
 		looks   bool
 	}{{"a", 1, flaw, true}, {"a", 1, nil, true}, {"a", 1, nil, false}, {"a", 2, nil, true}, {"b", 2, nil, true}} {
 		looked := false
-		notes, err := v.once(g, 0, step.id, step.size, func(context.Context) (layout.Notes, error) {
+		notes, err := v.once(g, 0, step.id, step.size, func(context.Context) (findings, error) {
 			looked = true
-			return layout.Notes{SizeInFooter: true}, step.verdict
+			return findings{Notes: layout.Notes{SizeInFooter: true}}, step.verdict
 		})
 		if looked != step.looks || !errors.Is(err, step.verdict) || !notes.SizeInFooter {
 			t.Errorf("step %d: looked %v, with %+v and the error %v", i, looked, notes, err)
@@ -31,7 +31,7 @@ func TestOnlyTheSameFileThatHasPassedIsNotVettedAgain(t *testing.T) {
 	}
 }
 
-func TestAnImageIsTakenOnceTheTimeForVettingIsOver(t *testing.T) {
+func TestAnImageIsTakenAsUncheckedOnceTheTimeForVettingIsOver(t *testing.T) {
 	path := t.TempDir() + "/image"
 	if out, err := exec.Command("qemu-img", "create", "-f", "qcow2", path, "1G").CombinedOutput(); err != nil || os.Truncate(path, 4096) != nil {
 		t.Fatalf("%v: %s", err, out)
@@ -42,7 +42,7 @@ func TestAnImageIsTakenOnceTheTimeForVettingIsOver(t *testing.T) {
 		t.Errorf("in time: %v", err)
 	}
 	cancel()
-	if _, err := vetFiles(ctx, g, path, qcow2); err != nil {
-		t.Errorf("too late: %v", err)
+	if found, err := vetFiles(ctx, g, path, qcow2); err != nil || found.unchecked == "" {
+		t.Errorf("too late: %+v, %v", found, err)
 	}
 }

@@ -103,33 +103,38 @@ func (w *Web) serve(g *driver.Generation, file *origin) (driver.Driver, driver.I
 	if w.Format == Raw || w.Format == xz {
 		return subprocess.Open(g, w.Client, fetch)
 	}
-	notes, err := w.vet(g, file)
+	found, err := w.vet(g, file)
 	if err != nil {
 		return nil, driver.Info{}, err
 	}
 	options := "driver=" + string(w.Format) + ",file.driver=nbd,file.server.type=unix,file.server.path=" + subprocess.FeederSocket
-	if notes.SizeInFooter {
+	if found.SizeInFooter {
 		options += sizeInFooter
 	}
-	return subprocess.Open(g, w.Client, subprocess.Command{Argv: append(qemuNBD(g.Side), "--image-opts", options), Feeder: &fetch})
+	served, info, err := subprocess.Open(g, w.Client, subprocess.Command{Argv: append(qemuNBD(g.Side), "--image-opts", options), Feeder: &fetch})
+	info.Unchecked = found.unchecked
+	return served, info, err
 }
 
 // vet looks for flaws. Unlike a disk, a web server that has failed a read may well take it from qemu-nbd.
-func (w *Web) vet(g *driver.Generation, file *origin) (layout.Notes, error) {
+func (w *Web) vet(g *driver.Generation, file *origin) (findings, error) {
 	if err := file.keepHead(g.Ctx); err != nil {
-		return layout.Notes{}, driver.Mark(err, driver.ErrRejected)
+		return findings{}, driver.Mark(err, driver.ErrRejected)
 	}
 	if err := standsAlone(g.Side.Name, w.Format, originReader{g.Ctx, file}, file.size); err != nil {
-		return layout.Notes{}, err
+		return findings{}, err
 	}
-	return w.vetted.once(g, w.Client.Timeout, fmt.Sprint(file.stamp()), file.size, func(ctx context.Context) (layout.Notes, error) {
+	return w.vetted.once(g, w.Client.Timeout, fmt.Sprint(file.stamp()), file.size, func(ctx context.Context) (findings, error) {
 		notes, err := layout.Check(ctx, string(w.Format), originReader{ctx, file}, file.size)
-		if refused := refusal(g.Side.Name, w.Format, err); refused != nil {
-			return notes, refused
-		} else if err != nil && (ctx.Err() == nil || w.Format == vhd) { // whose size depends on it
-			return notes, driver.Mark(err, driver.ErrRejected)
+		found := findings{Notes: notes}
+		switch refused := refusal(g.Side.Name, w.Format, err); {
+		case err == nil, refused != nil:
+			return found, refused
+		case ctx.Err() == nil, w.Format == vhd: // whose size depends on it
+			return found, driver.Mark(err, driver.ErrRejected)
 		}
-		return notes, nil
+		found.unchecked = context.Cause(ctx).Error()
+		return found, nil
 	})
 }
 

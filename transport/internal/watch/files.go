@@ -32,6 +32,13 @@ func (f *Files) Adopt(files ...disk.File) error {
 	return f.Locks.Take(d.LockBesideHelper)
 }
 
+// RestOn follows Adopt. It has the stamp cover the other files of an image, and returns it.
+func (f *Files) RestOn(paths []string) (driver.Stamp, error) {
+	d := f.disk.Load()
+	d.RestOn(paths)
+	return d.Stamp(f.Gen.Ctx)
+}
+
 // Watch returns served with the files' answers, and adds to info all of them but the Stamp.
 func (f *Files) Watch(served driver.Driver, info *driver.Info) driver.Driver {
 	if d := f.disk.Load(); d != nil {

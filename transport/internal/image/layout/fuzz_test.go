@@ -70,12 +70,23 @@ func FuzzCheck(f *testing.F) {
 		}
 		f.Add(uint8(slices.Index(formats, s.format)), s.head, s.gap, s.tail)
 	}
+	for _, needy := range dependents {
+		if len(needy.image) < vhdxRegionsAt {
+			f.Add(uint8(slices.Index(formats, needy.format)), needy.image, uint32(0), []byte(nil))
+		}
+	}
 	f.Fuzz(func(t *testing.T, format uint8, head []byte, gap uint32, tail []byte) {
 		image := slices.Concat(head, make([]byte, gap%(256<<10)), tail)
+		name, reader, size := formats[int(format)%len(formats)], boundedReader{t, image}, int64(len(image))
 		// Tables that lead to one another may take as long as the context allows.
-		_, err := Check(&lateContext{t.Context(), 1000}, formats[int(format)%len(formats)], boundedReader{t, image}, int64(len(image)))
-		if _, flawed := errors.AsType[Flaw](err); err != nil && !flawed && !errors.Is(err, context.DeadlineExceeded) {
-			t.Fatal(err)
+		_, read := Check(&lateContext{t.Context(), 1000}, name, reader, size)
+		_, written := CheckWritable(&lateContext{t.Context(), 1000}, name, reader, size)
+		for _, err := range []error{read, written, Standalone(name, reader, size)} {
+			_, flawed := errors.AsType[Flaw](err)
+			if _, needy := errors.AsType[Dependence](err); err != nil && !flawed && !needy && !errors.Is(err, context.DeadlineExceeded) {
+				t.Fatal(err)
+			}
 		}
+		ReadVMDKIDs(reader, size)
 	})
 }

@@ -24,8 +24,6 @@ const (
 
 // Notes is what a sound image needs of its caller.
 type Notes struct {
-	// NamesOthers says that part of the disk may be in other files.
-	NamesOthers bool
 	// SizeInFooter says that a VHD's size must not be worked out from its geometry.
 	SizeInFooter bool
 }
@@ -47,6 +45,10 @@ var checks = map[string]func(*file){"qcow2": checkQcow2, "vmdk": checkVMDK, "vdi
 // The error is a Flaw, or else that of a read or of ctx. The notes hold as far as it has come.
 func Check(ctx context.Context, format string, r io.ReaderAt, size int64) (Notes, error) {
 	f := &file{ctx: ctx, r: r, size: uint64(size)}
+	return f.check(format)
+}
+
+func (f *file) check(format string) (Notes, error) {
 	if check := checks[format]; check != nil {
 		check(f)
 	}
@@ -56,10 +58,11 @@ func Check(ctx context.Context, format string, r io.ReaderAt, size int64) (Notes
 // file keeps its first error, after which it gives no more bytes.
 type file struct {
 	Notes
-	ctx  context.Context
-	r    io.ReaderAt
-	size uint64
-	err  error
+	ctx      context.Context
+	r        io.ReaderAt
+	size     uint64
+	err      error
+	writable bool
 
 	window   []byte // the latest read, which is never overwritten
 	windowAt uint64

@@ -52,7 +52,7 @@ func checkQcow2(f *file) {
 	if version != 2 && version != 3 || q.clusterBits < 9 || q.clusterBits > 21 || countOrder > 6 || q.features >= qcow2Unknown {
 		return
 	}
-	q.cluster, f.NamesOthers = 1<<q.clusterBits, be.Uint64(h[8:]) != 0
+	q.cluster = 1 << q.clusterBits
 	tables := min(uint64(be.Uint32(h[36:])), units(q.diskSize, q.tableSpan()))
 	if tables == 0 || tables > maxTopBytes/8 {
 		return

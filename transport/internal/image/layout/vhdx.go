@@ -39,9 +39,18 @@ func checkVHDX(f *file) {
 		return
 	}
 	blocks, perChunk := units(diskSize, block), vhdxChunkSectors*sector/block
+	var taken places // in MiB
+	if f.writable {
+		for _, at := range []uint64{0, regions[vhdxTable], regions[vhdxMetadata]} {
+			taken.take(f, at>>20, 1)
+		}
+	}
 	for i, entry := range f.entries(regions[vhdxTable], blocks+(blocks-1)/perChunk, 8) {
 		if word := le.Uint64(entry); word&vhdxState == vhdxPresent && i%(perChunk+1) != perChunk {
-			f.need(word&vhdxOffset, min(diskSize-(i-i/(perChunk+1))*block, block))
+			// QEMU puts a new block at the end of the file, and makes that durable before its entry.
+			if length := min(diskSize-(i-i/(perChunk+1))*block, block); f.need(word&vhdxOffset, length) && f.writable {
+				taken.take(f, word>>20, units(length, 1<<20))
+			}
 		}
 	}
 }

@@ -15,7 +15,6 @@ const (
 // checkVMDK takes a sparse extent, in which a directory leads to tables, and those
 // to grains of data. All of them count in sectors.
 func checkVMDK(f *file) {
-	f.NamesOthers = true
 	if !f.has(0, "KDMV") { // it may be a descriptor, which only lists extents
 		return
 	}
