@@ -7,7 +7,9 @@ import (
 	"net/http/httptest"
 	"os"
 	"strconv"
+	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -182,4 +184,42 @@ func TestEachFormatThatStandsAloneIsTakenFromAURL(t *testing.T) {
 		anew(b, testbed.OK, "-f", c[0], publish(b, image).URL, dst)
 		b.Same(raw, dst)
 	}
+}
+
+func TestAServerWhoseEveryReplyIsAnotherVersionIsGivenUp(t *testing.T) {
+	b := testbed.Parallel(t)
+	m := newMirrors(b, tagged(b, b.Dense(MiB), "a"))
+	m.before = func() { m.files[0].tag = fmt.Sprintf(`"%d"`, m.requests) }
+	b.Run(testbed.Refused, "run", m.URL, b.Path(".img")).Says("in each reply")
+}
+
+func TestAMirrorThatFallsSilentIsLeftForOneOfTheSameVersion(t *testing.T) {
+	b := testbed.Parallel(t)
+	raw, dst := b.Dense(2*MiB), b.Path(".img")
+	m := newMirrors(b, tagged(b, raw, "a"))
+	var requests atomic.Int64
+	w := publishBy(b, raw, func(http.Handler) *httptest.Server {
+		return httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if r.FormValue("n") == "0" && requests.Add(1) > 8 {
+				<-r.Context().Done()
+			}
+			m.ServeHTTP(w, r)
+		}))
+	})
+	b.CopyAndCompare(raw, dst, "--timeout=8s", "--request-size=128K", w.server.URL+"/latest", dst)
+}
+
+func TestASearchForFlawsThatCannotFinishIsWarnedOf(t *testing.T) {
+	b := testbed.Parallel(t)
+	raw, dst := b.Dense(MiB), b.Path(".img")
+	var requests atomic.Int64
+	w := publishBy(b, converted(b, raw, "qcow2"), func(h http.Handler) *httptest.Server {
+		return httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if !strings.HasPrefix(r.Header.Get("Range"), "bytes=0-") && requests.Add(1) == 1 {
+				<-r.Context().Done()
+			}
+			h.ServeHTTP(w, r)
+		}))
+	})
+	b.CopyAndCompare(raw, dst, "--timeout=14s", "-f", "qcow2", w.URL, dst).Says("cannot tell whether the source image is whole")
 }

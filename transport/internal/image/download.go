@@ -29,7 +29,8 @@ func (o *origin) download(ctx context.Context, timeout time.Duration) io.ReadClo
 // downloadFrom returns the file from start on. When a reply breaks off, or is silent for a
 // timeout that is not zero, it asks for the rest. A server without ranges then sends the
 // earlier bytes again, which are dropped. Only the file's end gives io.EOF, and another
-// version gives errChanged. Close may interrupt Read.
+// version gives errChanged. Only the stamp speaks for the bytes before start. Close may
+// interrupt Read.
 func (o *origin) downloadFrom(ctx context.Context, timeout time.Duration, start int64) io.ReadCloser {
 	d := &downloader{file: o, timeout: cmp.Or(timeout, math.MaxInt64), start: start, at: start}
 	d.ctx, d.cancel = context.WithCancel(ctx)

@@ -32,6 +32,8 @@ type origin struct {
 	leave context.CancelCauseFunc
 	// watched says that the generation then ends too.
 	watched atomic.Bool
+	// gave says that the version has outlasted the first reply.
+	gave atomic.Bool
 	// head is the start of the file, if keepHead has read it.
 	head []byte
 }
@@ -84,20 +86,25 @@ func openOrigin(g *driver.Generation, address string, timeout time.Duration) (*o
 
 // reopen is openOrigin for a later generation. It stays with the same mirror and version for as long as those can be had.
 func (o *origin) reopen(g *driver.Generation, timeout time.Duration) (*origin, error) {
-	if address := o.address.Load(); *address != o.url && o.gone.Err() == nil && o.size != 0 {
-		next := newOrigin(g, o.url)
-		next.version, next.inOrder = o.version, o.inOrder
-		next.address.Store(address)
-		ctx, cancel := opening(g, timeout)
-		defer cancel()
-		if reply, err := next.get(ctx, firstByte); err == nil {
-			_ = reply.Body.Close()
-			return next, nil
-		} else if !errors.Is(err, errChanged) {
-			return nil, err
-		}
+	address := o.address.Load()
+	if *address == o.url || o.gone.Err() != nil || o.size == 0 {
+		return openOrigin(g, o.url, timeout)
 	}
-	return openOrigin(g, o.url, timeout)
+	next := newOrigin(g, o.url)
+	next.version, next.inOrder = o.version, o.inOrder
+	next.address.Store(address)
+	ctx, cancel := opening(g, timeout/2) // a silent mirror must leave time for another
+	defer cancel()
+	reply, cause := next.get(ctx, firstByte)
+	if cause == nil {
+		_ = reply.Body.Close()
+		return next, nil
+	}
+	next, err := openOrigin(g, o.url, timeout)
+	if errors.Is(cause, errChanged) || err == nil && next.version == o.version {
+		return next, err
+	}
+	return nil, cause
 }
 
 // get returns a reply with all or part of the pinned version. If the pinned address
@@ -110,6 +117,8 @@ func (o *origin) get(ctx context.Context, bytes string) (*http.Response, error) 
 	}
 	if errors.Is(err, errChanged) {
 		o.leave(errChanged)
+	} else if err == nil {
+		o.gave.Store(true)
 	}
 	return reply, err
 }

@@ -15,11 +15,12 @@ import (
 
 // Web is an image at an HTTP or HTTPS URL.
 type Web struct {
-	URL    string
-	Format Format
-	Client *export.Client
-	vetted vetted
-	latest *origin // that of the last generation
+	URL      string
+	Format   Format
+	Client   *export.Client
+	vetted   vetted
+	latest   *origin // that of the last generation
+	fleeting int     // versions in a row that were gone by the second request
 }
 
 // Open is a driver.Opener.
@@ -36,7 +37,7 @@ func (w *Web) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
 	for tries := 1; ; tries++ {
 		file, err := w.pin(g)
 		if err != nil {
-			return nil, driver.Info{}, driver.Mark(err, driver.ErrRejected)
+			return nil, driver.Info{}, err
 		}
 		served, info, err := w.serve(g, file)
 		if err == nil {
@@ -54,15 +55,25 @@ const maxOpenings = 3
 
 // pin opens the version that the last generation had, or else the present one, whose stamp then differs.
 func (w *Web) pin(g *driver.Generation) (file *origin, err error) {
+	switch last := w.latest; {
+	case last == nil:
+	case last.gave.Load():
+		w.fleeting = 0
+	case last.gone.Err() != nil:
+		if w.fleeting, w.latest = w.fleeting+1, nil; w.fleeting >= maxOpenings {
+			return nil, driver.Markf(driver.ErrUnusable, "the web server names another version of the file in each reply: download it first")
+		}
+	}
 	if w.latest == nil {
 		file, err = openOrigin(g, w.URL, w.Client.Timeout)
 	} else {
 		file, err = w.latest.reopen(g, w.Client.Timeout)
 	}
-	if err == nil {
-		w.latest = file
+	if err != nil {
+		return nil, driver.Mark(err, driver.ErrRejected)
 	}
-	return file, err
+	w.latest = file
+	return file, nil
 }
 
 // pinned ends its generation when the version is gone, so one stamp speaks for all that it has read.
