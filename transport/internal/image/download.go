@@ -104,7 +104,7 @@ func (d *downloader) request() (err error) {
 		r.body, r.left, err = d.file.read(r.ctx, d.at, d.file.size-1)
 		return err
 	}
-	whole, err := d.file.get(r.ctx, "")
+	whole, err := d.file.get(r.ctx, "") //nolint:bodyclose // r owns it
 	if err != nil {
 		return err
 	}
