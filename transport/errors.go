@@ -14,8 +14,12 @@ var (
 	// mounted device, a file that is absent or forbidden, an image that is cut
 	// short, a bitmap that the server lacks. For an absent file the error is also
 	// fs.ErrNotExist, and for a destination that was cut short or removed while it
-	// was being written it is also syscall.ESTALE.
+	// was being written it is also syscall.ESTALE. For a login that needs a person,
+	// and so a new process, it is also syscall.EKEYREJECTED.
 	ErrUnusable = driver.ErrUnusable
 	// ErrBusy marks a destination that another process has locked.
 	ErrBusy = driver.ErrBusy
+	// ErrCrashed marks a generation that a helper has ended by a fault of its own. The
+	// helper was not killed, and has not lost a link to its own source.
+	ErrCrashed = driver.ErrCrashed
 )

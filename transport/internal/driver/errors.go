@@ -18,6 +18,7 @@ var (
 	ErrRejected = errors.New("rejected")
 	ErrUnusable = errors.New("unusable")
 	ErrBusy     = errors.New("in use by another process")
+	ErrCrashed  = errors.New("crashed")
 )
 
 // The causes of a Lost that the caller asked for.

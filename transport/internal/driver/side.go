@@ -3,7 +3,7 @@ package driver
 import "context"
 
 // Side is what outlasts an endpoint's generations. While one is being opened or
-// closed, Bitmap, Released, Unclean and Kept belong to the goroutine that does it.
+// closed, Bitmap, Released, Unclean, Served and Kept belong to the goroutine that does it.
 type Side struct {
 	Name     string // the endpoint, for messages
 	Source   bool
@@ -21,6 +21,8 @@ type Side struct {
 
 	Released bool  // the last generation ended in a Release
 	Unclean  error // how a subprocess failed to shut down, or a file to close
+	// Served has the size, by path, of each local file that the last helper had its disk in.
+	Served map[string]int64
 	// Kept, if set, gives up what an opener holds from one generation to the next.
 	Kept    func()
 	current *Generation

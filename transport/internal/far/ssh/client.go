@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"sync"
+	"syscall"
 	"time"
 
 	"nbdcpy/transport/internal/driver"
@@ -89,6 +90,7 @@ func (c *Client) settle(m manner, err error) error {
 	case m == spare || !errors.Is(err, ErrDenied):
 	case c.known:
 		err = driver.Markf(driver.ErrUnusable, "%w; a job that is running does not ask for a password or key again", err)
+		err = driver.Mark(err, syscall.EKEYREJECTED)
 		c.denial, c.deniedAt = err, time.Now()
 	default:
 		err = driver.Mark(err, driver.ErrRejected)

@@ -113,7 +113,7 @@ type failure struct {
 	Marks uint8  `json:",omitempty"` // a bit for each of marks
 }
 
-var marks = [...]error{driver.ErrProtocol, driver.ErrRejected, driver.ErrUnusable, driver.ErrBusy}
+var marks = [...]error{driver.ErrProtocol, driver.ErrRejected, driver.ErrUnusable, driver.ErrBusy, driver.ErrCrashed}
 
 // EncodeError returns the payload of a Failed or Lost frame.
 func EncodeError(err error) Bytes {
