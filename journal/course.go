@@ -57,6 +57,7 @@ type Obstacle uint8
 const (
 	NoOffload    Obstacle = iota + 1 // the filesystem declines a copy that it was told to make
 	TakenCluster                     // the destination neither replaces nor clears data that it holds
+	Unworkable                       // a disk, or its helper, cannot play its part
 )
 
 // EndPass notes that the pass is copied, and drops what held for it alone.

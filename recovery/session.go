@@ -128,6 +128,9 @@ func (s *Session) Close() error {
 // run carries out a plan on a job that exists.
 func (s *Session) run(plan scheduler.Plan) error { return s.classify(s.loop.Run(plan)) }
 
+// ErrUnworkable marks work under way that would fail in the same way if it were tried again.
+var ErrUnworkable = errors.New("unworkable")
+
 // classify says what a side that cannot be reached means for such a job.
 func (s *Session) classify(err error) error {
 	switch {
@@ -139,6 +142,8 @@ func (s *Session) classify(err error) error {
 		return reclassify(scheduler.ErrDiffers, err)
 	case errors.Is(err, transport.ErrUnusable) && !s.connected:
 		return reclassify(ErrRefused, err)
+	case errors.Is(err, transport.ErrUnusable) && !errors.Is(err, syscall.EKEYREJECTED):
+		return reclassify(ErrUnworkable, err)
 	}
 	return reclassify(scheduler.ErrUnfinished, err)
 }
@@ -189,6 +194,17 @@ func isStop(err error) bool {
 	return errors.Is(err, scheduler.ErrStopped) && !errors.Is(err, scheduler.ErrUnfinished)
 }
 
+// obstacle returns the event, if any is needed, after which the course says whether err is ErrUnworkable.
+func (s *Session) obstacle(err error) []journal.Event {
+	switch was, is := s.store.State().Course.Obstacle == journal.Unworkable, errors.Is(err, ErrUnworkable); {
+	case is && !was:
+		return []journal.Event{s.steer(func(c *journal.Course) { c.Obstacle = journal.Unworkable })}
+	case was && !is:
+		return []journal.Event{s.steer(func(c *journal.Course) { c.Obstacle = 0 })}
+	}
+	return nil
+}
+
 // conclude records how a verb ended, and returns its error.
 func (s *Session) conclude(err error) error {
 	var events []journal.Event
@@ -196,6 +212,9 @@ func (s *Session) conclude(err error) error {
 	case errors.Is(err, journal.ErrStorage), errors.Is(err, journal.ErrDamaged), errors.Is(err, ErrRefused), errors.Is(err, transport.ErrBusy):
 		return err
 	case err == nil:
+		if events = s.obstacle(nil); events != nil {
+			return s.loop.Append(events...)
+		}
 		return nil
 	case isStop(err):
 		events = append(events, s.note("stopped", "stopped on request"))
@@ -206,7 +225,7 @@ func (s *Session) conclude(err error) error {
 		}
 	}
 	// The verb's own error says more than a failure to record it.
-	_ = s.loop.Append(events...)
+	_ = s.loop.Append(append(events, s.obstacle(err)...)...)
 	if s.job.Piped && errors.Is(err, scheduler.ErrUnfinished) {
 		return errors.New(err.Error())
 	}

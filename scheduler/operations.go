@@ -106,6 +106,9 @@ func (m *machine) answered(side *side, c *transport.Completion) {
 	r := m.table.Answered(c.Tag)
 	side.Answered(r.Kind, r.Slot.Task == table.Ping)
 	side.flow.Ended(r.Kind, r.Bytes.Len(), r.Ticket, c.Err == nil)
+	if start := diskOffset(m.job, r); r.Slot.Task != table.Ping {
+		side.Acquit(r.Kind, journal.Span{Start: start, End: start + r.Bytes.Len()})
+	}
 	switch {
 	case r.Slot.Fate != table.Proceed:
 	case c.Err != nil:

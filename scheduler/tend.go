@@ -71,10 +71,14 @@ func (m *machine) lost(side *side, cause error) {
 	side.salvage.Reset()
 	m.table.Reclaim(side.Side, func(r *table.Request) {
 		side.flow.Ended(r.Kind, r.Bytes.Len(), r.Ticket, false)
+		if r.Slot.Task != table.Ping {
+			side.Unanswered(r.Kind, diskOffset(m.job, r))
+		}
 		if r.Changes() {
 			m.abandon(r)
 		}
 	})
+	side.Blame(cause)
 	m.cancel(table.Restart, func(s *table.Slot) bool {
 		return s.Side == side.Side && (s.Task == table.Query || s.Task == table.Witness || s.Task == table.Probe || s.Task == table.Ping)
 	})

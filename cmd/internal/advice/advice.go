@@ -46,6 +46,8 @@ func (s *Situation) Explain(err error) error {
 		return fmt.Errorf("%w before anything was written", err)
 	case state == nil || exit.Code(err) == exit.Refused:
 		return err
+	case errors.Is(err, recovery.ErrUnworkable):
+		return exit.Advise(err, status.Unworkable)
 	case state.Job.Piped && s.Copies && !state.Finished():
 		return exit.Advise(err, "A copy through a pipe cannot be resumed: run it again from the start.")
 	case stopped && !state.Complete():

@@ -108,7 +108,7 @@ func ExitCode(s *status.Status) int {
 	switch {
 	case s.ExitCode != nil:
 		return *s.ExitCode
-	case s.DamagedBytes > 0, s.Overtaken != "":
+	case s.DamagedBytes > 0, s.Overtaken != "", s.Blocked == status.Unworkable:
 		return exit.Differs
 	case s.State == status.Complete && s.Pending == "":
 		return exit.OK

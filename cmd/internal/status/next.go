@@ -65,10 +65,15 @@ func Command(dir string, state *journal.State, request recovery.Request) string 
 	return text.Command(args...)
 }
 
-// Obstruction says why no command takes a job further until its destination is seen to, or returns "".
+// Unworkable is the Obstruction that follows a recovery.ErrUnworkable.
+const Unworkable = "Trying again would fail in the same way. Mend or replace the disk, or its helper, first."
+
+// Obstruction says why no command takes a job further until a disk is seen to, or returns "".
 func Obstruction(state *journal.State) string {
 	const what = "The destination neither replaces nor clears data that it holds."
 	switch {
+	case state.Course.Obstacle == journal.Unworkable && (!state.Finished() || state.Course.Check.Asked):
+		return Unworkable
 	case state.Course.Obstacle != journal.TakenCluster || state.Finished():
 		return ""
 	case state.HasClientWrites():

@@ -80,6 +80,7 @@ type Link struct {
 	refusals
 	stamping
 	patience
+	crashes
 }
 
 const (

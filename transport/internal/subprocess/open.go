@@ -44,10 +44,13 @@ func open(g *driver.Generation, client *export.Client, c Command) (p *subprocess
 	info.ID = "" // a private socket tells nothing of the disk behind it
 	switch {
 	case err == nil:
+		g.Side.Served = servedFiles(p.cmd.Process.Pid, c.Argv, info.Size)
 	case !g.Side.Source && lockedPattern.MatchString(err.Error()):
 		err = driver.Markf(driver.ErrBusy, "another process is using %s: %v", g.Side.Name, err)
 	case inconsistentPattern.MatchString(err.Error()):
 		err = driver.Markf(driver.ErrUnusable, "%v; the bitmap has missed changes, so the way on is a sync without --bitmap", err)
+	default:
+		err = blameFiles(g.Side.Served, err)
 	}
 	return p, opened, info, err
 }

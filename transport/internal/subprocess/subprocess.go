@@ -183,7 +183,11 @@ func (p *subprocess) Close(cause error, polite bool) error {
 		_ = p.stop(dropGrace)
 		return p.explain(cause, nil)
 	case !polite:
-		return p.explain(cause, p.stop(dropGrace))
+		ending := p.stop(dropGrace)
+		if p.crashed() {
+			cause = driver.Mark(cause, driver.ErrCrashed)
+		}
+		return p.explain(cause, ending)
 	}
 	if ending := p.stop(releaseGrace); ending != nil {
 		p.side.Unclean = p.explain(ending, nil)
