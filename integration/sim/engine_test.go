@@ -233,6 +233,9 @@ func (e *engine) arrive(g *generation, r *request) {
 	case d.life != g.life, e.chance(e.weather.drop), d.inode != nil && shrunk(g, r.Op):
 		e.lose(g, errReset)
 		return
+	case e.kills(d, r.Op):
+		e.lose(g, errHelperCrashed)
+		return
 	case e.chance(e.weather.silence):
 		g.silent = true
 		return

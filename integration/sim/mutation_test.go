@@ -44,6 +44,7 @@ var mutations = []struct{ name, file, right, wrong, caught string }{
 	{"taking a list's word for a checksum", "scheduler/write.go", "s.Diff.Unproven {", "s.Diff.Unproven && !BROKEN {", "does not match its checksum"},
 	{"going by a patched block's checksum", "scheduler/pages.go", "unknown := mark.Content != journal.Summed",
 		"if BROKEN { return m.src }\nunknown := mark.Content != journal.Summed", lost},
+	{"restarting a helper that dies at one request", "scheduler/tend.go", "side.Blame(cause)", "if !BROKEN { side.Blame(cause) }", "restarted without end"},
 	{"no admit gate for later connections", "recovery/admit.go", `return s.stillOurs(info, "")`, "if BROKEN { return nil }\nreturn s.stillOurs(info, \"\")", "writes over a"},
 	{"no admit gate for later processes", "recovery/admit_audit.go", "if what == \"\" {", "if what == \"\" || BROKEN {", "writes over a|the disks differ"},
 	{"no begin gate", "recovery/begin.go", "if err := cmp.Or(s.vetForWriting(),", "if BROKEN { return nil }\nif err := cmp.Or(s.vetForWriting(),", "writes over a guest"},

@@ -41,9 +41,12 @@ func play(seed uint64, trace func(string, ...any)) (w *world, err error) {
 			err = fmt.Errorf("seed %d: panic: %v\n%s", seed, r, debug.Stack())
 		}
 	}()
-	if seed >= contestedSeeds {
+	switch {
+	case seed >= crashingSeeds:
+		w.crashHelper()
+	case seed >= contestedSeeds:
 		w.contend()
-	} else {
+	default:
 		w.live()
 	}
 	return w, nil
@@ -69,6 +72,9 @@ func TestPromisesHoldThroughEveryFault(t *testing.T) {
 				}
 				if err == nil && i%contestedEvery == 0 {
 					_, err = play(contestedSeeds+*firstSeed+i, nil)
+				}
+				if err == nil && i%crashingEvery == 0 {
+					_, err = play(crashingSeeds+*firstSeed+i, nil)
 				}
 				if crashes.Add(int64(w.crashes)); err != nil {
 					if *until == "" {

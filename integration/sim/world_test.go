@@ -36,6 +36,7 @@ type world struct {
 	older     bool        // the destination has an older copy, which the job adopts
 	weather   weather
 	nextStorm weather // if it is not left to chance
+	flaw      *flaw   // nil unless a helper crashes
 	// paranoid cuts the journal's power, on a copy, before every write.
 	paranoid bool
 
