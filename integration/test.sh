@@ -32,6 +32,7 @@ needs=(
 	qemu-nbd:qemu-utils
 	qemu-system-x86_64:qemu-system-x86
 	rsync:rsync
+	sfdisk:fdisk
 	socat:socat
 	ssh:openssh-client
 	sshfs:sshfs

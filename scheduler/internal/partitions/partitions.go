@@ -4,6 +4,7 @@ package partitions
 import (
 	"bytes"
 	"encoding/binary"
+	"math"
 	"slices"
 )
 
@@ -14,6 +15,8 @@ const (
 	mbrEntries    = 446
 	mbrEntryBytes = 16
 	mbrSignature  = 510
+
+	gptBackupField = 32
 )
 
 // Table returns "GPT" or "MBR" and the size of the sectors that it counts in, or ""
@@ -36,6 +39,20 @@ func Table(head []byte, diskBytes, diskSector int64) (kind string, sector int64)
 		return "MBR", largeSector
 	}
 	return "MBR", smallSector
+}
+
+// GPTEnd returns the size of the disk that a GPT was made for, whose last sector has the
+// backup of its header, or 0 if it does not say. sector is as Table has returned it.
+func GPTEnd(head []byte, sector int64) int64 {
+	at := sector + gptBackupField
+	if at+8 > int64(len(head)) {
+		return 0
+	}
+	last := binary.LittleEndian.Uint64(head[at:])
+	if last <= 1 || last >= uint64(math.MaxInt64/sector) {
+		return 0
+	}
+	return int64(last+1) * sector
 }
 
 // mbrEnd returns the sector at which the last partition ends, or 0 for what is no MBR,
