@@ -32,6 +32,8 @@ type Config struct {
 	ConnectTimeout time.Duration
 	// Bitmap names the source's dirty bitmap, for Dirty.
 	Bitmap string
+	// ImageOptions are qemu-img's options for a destination image that has to be created.
+	ImageOptions string
 	// ReadOnlyDestination opens a destination file or device for reading only.
 	ReadOnlyDestination bool
 	// SharedDestination says that other processes write other ranges of it.
@@ -92,6 +94,7 @@ func New(config Config) (Engine, error) {
 	source.Source, source.Bitmap = true, config.Bitmap
 	destination.Writable, destination.Shared = !config.ReadOnlyDestination, config.SharedDestination
 	destination.Reserved, destination.StateDir = config.Reserved, config.StateDir
+	destination.ImageOptions = config.ImageOptions
 	var err error
 	if e.buffers, err = newArena(config.BufferBytes); err != nil {
 		return nil, err

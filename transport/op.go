@@ -233,6 +233,8 @@ type Info struct {
 	LeastRequest int64
 	// SectorSize is a Device's logical one, in which partition tables count. It is 0 for all else.
 	SectorSize int64
+	// MaxSize is the largest disk that an image which is Missing could hold. It is 0 for all else.
+	MaxSize int64
 
 	ReadOnly   bool
 	CanFlush   bool // true also for Stream and Null, where a flush has nothing to do

@@ -105,8 +105,8 @@ type Info struct {
 	Writer, BitmapFlaw    string
 	OtherFiles, Unchecked string
 
-	MinBlock, PreferredBlock, MaxRequest, MaxSpan, MaxZero, LocalWrite, LeastRequest, SectorSize int64
-	ReadOnly, CanFlush, CanFUA, CanZero, CanExtents, CanOffload, CanSum                          bool
+	MinBlock, PreferredBlock, MaxRequest, MaxSpan, MaxZero, LocalWrite, LeastRequest, SectorSize, MaxSize int64
+	ReadOnly, CanFlush, CanFUA, CanZero, CanExtents, CanOffload, CanSum                                   bool
 
 	Engine         string
 	Connections    int

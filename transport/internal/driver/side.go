@@ -11,9 +11,10 @@ type Side struct {
 	Shared   bool   // other processes write other ranges of it
 	Bitmap   string // the dirty bitmap that it must offer, if any
 	Other    *Side  // the copy's other side
-	// These two are as in transport.Config.
-	Reserved *int64
-	StateDir string
+	// These three are as in transport.Config.
+	ImageOptions string
+	Reserved     *int64
+	StateDir     string
 
 	Loop *Loop
 	Open Opener

@@ -132,7 +132,7 @@ func (r *Remote) Open(g *driver.Generation) (driver.Driver, driver.Info, error) 
 func (r *Remote) opening(side *driver.Side) wire.Bytes {
 	opening := wire.Opening{
 		Name: side.Name, Bitmap: side.Bitmap, Engine: r.Engine, Timeout: r.Timeout,
-		Source: side.Source, Writable: side.Writable, Shared: side.Shared, Reserved: side.Reserved,
+		Source: side.Source, Writable: side.Writable, Shared: side.Shared, Reserved: side.Reserved, ImageOptions: side.ImageOptions,
 	}
 	for _, word := range r.Words {
 		opening.Words = append(opening.Words, []byte(word))

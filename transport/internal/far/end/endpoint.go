@@ -60,7 +60,7 @@ func (s *server) prepare(o *wire.Opening) (err error) {
 	side := &s.side
 	side.Name, side.Bitmap = wire.Text(o.Name), o.Bitmap
 	side.Source, side.Writable, side.Shared = o.Source, o.Writable && !o.Source, o.Shared
-	side.Reserved, side.StateDir = o.Reserved, s.config.StateDir
+	side.Reserved, side.StateDir, side.ImageOptions = o.Reserved, s.config.StateDir, o.ImageOptions
 	if o.Engine != driver.EnginePortable && s.loop.Ring == nil {
 		if s.loop.Ring, err = driver.NewRing(); err != nil && o.Engine == driver.EngineRing {
 			return fmt.Errorf("on the far host, %w; the portable engine works without it", err)
