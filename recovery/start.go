@@ -1,6 +1,7 @@
 package recovery
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -23,6 +24,8 @@ type Spec struct {
 	// Shard picks one of Shards parts of the range, unless Shards is 0.
 	Shard, Shards int64
 	NoClobber     bool
+	// MustCreate refuses a destination that exists, since options were given for its creation.
+	MustCreate bool
 	// Unnamed says that the user has not named the job that Job.Start is to replace, and so has not given up its clients' writes.
 	Unnamed bool
 	// MeantRaw, by side, spares the warning that a disk looks like an image.
@@ -106,7 +109,7 @@ func (s *Session) examine(spec *Spec) ([]journal.Event, error) {
 	if err := s.settleRange(*spec, from, to); err != nil {
 		return nil, err
 	}
-	if err := s.vet(*spec, from, to); err != nil {
+	if err := cmp.Or(s.vet(*spec, from, to), s.vetCreation(*spec, to)); err != nil {
 		return nil, err
 	}
 	if spec.Shards > 0 {
