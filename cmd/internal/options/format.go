@@ -3,13 +3,37 @@ package options
 import (
 	"fmt"
 
+	"github.com/alecthomas/kong"
+
 	"nbdcpy/transport"
 )
 
 // Formats name what the endpoints hold.
 type Formats struct {
-	SourceFormat      string `group:"Images" short:"f" placeholder:"FORMAT" help:"Read the disk inside a qcow2, vmdk, vhd, vhdx, vdi, xz or gzip image (default raw: the bytes as they are)."`
-	DestinationFormat string `group:"Images" short:"O" placeholder:"FORMAT" help:"Write into a qcow2, vmdk, vhd, vhdx or vdi image, which is created if it is missing (default raw)."`
+	SourceFormat      string       `group:"Images" short:"f" placeholder:"FORMAT" help:"Read the disk inside a qcow2, vmdk, vhd, vhdx, vdi, xz or gzip image (default raw: the bytes as they are)."`
+	DestinationFormat string       `group:"Images" short:"O" placeholder:"FORMAT" help:"Write into a qcow2, vmdk, vhd, vhdx or vdi image, which is created if it is missing (default raw)."`
+	ImageOptions      imageOptions `group:"Images" remember:"" short:"o" placeholder:"OPTIONS" help:"With -O: options for creating the image, as in qemu-img, such as subformat=fixed."`
+}
+
+// ImageOptionsKey is the key of -o in Job.Options.
+const ImageOptionsKey = "image-options"
+
+// imageOptions add up when their flag is repeated, as those of qemu-img do.
+type imageOptions string
+
+// Decode implements kong.MapperValue.
+func (o *imageOptions) Decode(ctx *kong.DecodeContext) error {
+	token, err := ctx.Scan.PopValue("value")
+	switch {
+	case err != nil:
+		return err
+	case token.String() == "":
+		return errEmpty
+	case *o != "":
+		*o += ","
+	}
+	*o += imageOptions(token.String())
+	return nil
 }
 
 // Shape gives the endpoints their formats, once they are on their hosts.

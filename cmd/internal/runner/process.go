@@ -18,6 +18,7 @@ import (
 	"nbdcpy/cmd/internal/heap"
 	"nbdcpy/cmd/internal/joblist"
 	"nbdcpy/cmd/internal/metrics"
+	"nbdcpy/cmd/internal/options"
 	"nbdcpy/cmd/internal/sense"
 	"nbdcpy/cmd/internal/signals"
 	"nbdcpy/cmd/internal/status"
@@ -90,6 +91,7 @@ func (p *process) run(err error) error {
 	settings := recovery.Settings{Ready: p.ready, Wrote: p.wrote, Noted: p.noted, Connected: p.connected, Approve: p.enlist}
 	settings.Transport, settings.Tuning = p.Flags.Settings(p.pass.Decision.Serves())
 	settings.Transport.Remote, settings.Transport.StateDir = p.Flags.Remote.Settings(), p.List.Root()
+	settings.Transport.ImageOptions = p.pass.Decision.Job.Options[options.ImageOptionsKey]
 	settings.Transport.Remote.Notice = func(line string) { p.Out.Info("%s", line) }
 	if p.Child != nil {
 		settings.ConnectWithin = detachedConnectWithin

@@ -53,10 +53,25 @@ func (c *Command) Check() error {
 			return exit.Refuse("--%s is for a job that was started by serve", flag)
 		}
 	}
-	if err := cmp.Or(c.checkRemote(), c.checkHash()); err != nil {
+	if err := cmp.Or(c.checkRemote(), c.checkHash(), c.checkImageOptions()); err != nil {
 		return err
 	}
 	c.checkNeedless()
+	return nil
+}
+
+// checkImageOptions refuses a -o that would be ignored.
+func (c *Command) checkImageOptions() error {
+	const key = options.ImageOptionsKey
+	switch d := &c.Pass.Decision; {
+	case !c.Memory.Typed(key):
+	case c.Found != nil && c.Found.Job.Options[key] != d.Job.Options[key]:
+		return exit.Refuse("-o is for a new job: one that exists keeps the options that it began with")
+	case c.Found == nil && !d.Writes:
+		return exit.Refuse("verify SRC DST creates no image: leave out -o")
+	case c.Pass.Ends[transport.Destination].Address().Spelling().Format == "":
+		return exit.Refuse("-o needs -O with the format of an image: a raw destination has no options")
+	}
 	return nil
 }
 

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"syscall"
 
@@ -24,15 +23,22 @@ const sectorBytes = 512
 
 // anticipate describes an image that is missing by what qemu-nbd offers for any,
 // since the description must hold once a Resize has created it.
-func anticipate(g *driver.Generation) (driver.Info, error) {
+func (f *File) anticipate(g *driver.Generation) (driver.Info, error) {
 	for _, helper := range []string{"qemu-img", "qemu-nbd"} {
 		if _, err := subprocess.Find(helper, ""); err != nil {
 			return driver.Info{}, err
 		}
 	}
+	options, err := parseOptions(f.Format, g.Side.ImageOptions)
+	if err == nil {
+		err = options.try(g)
+	}
+	if err != nil {
+		return driver.Info{}, err
+	}
 	return driver.Info{
 		Medium: driver.Export, Missing: true, Engine: driver.EngineName(g.Loop.Ring), Connections: 1,
-		MinBlock: sectorBytes, PreferredBlock: 4096, MaxRequest: 32 << 20, MaxSpan: 1 << 30,
+		MinBlock: sectorBytes, PreferredBlock: 4096, MaxRequest: 32 << 20, MaxSpan: 1 << 30, MaxSize: options.maxSize(),
 		CanFlush: true, CanZero: true, CanExtents: true,
 	}, nil
 }
@@ -71,11 +77,11 @@ func (f *File) create(g *driver.Generation, size int64) error {
 	}
 	defer func() { _ = os.RemoveAll(drafts) }()
 	draft := drafts + "/" + name
-	argv := []string{"qemu-img", "create", "-q", "-f", string(f.Format)}
-	if f.Format == vhd {
-		argv = append(argv, "-o", "force_size=on") // or else it grows to whole cylinders
+	options, err := parseOptions(f.Format, g.Side.ImageOptions)
+	if err != nil {
+		return err
 	}
-	if _, err := subprocess.Run(g, subprocess.Command{Argv: append(argv, draft, strconv.FormatInt(size, 10))}); err != nil {
+	if err := options.create(g, draft, size); err != nil {
 		return err
 	}
 	if err := sync(draft); err != nil {

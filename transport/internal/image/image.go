@@ -50,7 +50,7 @@ func (f *File) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
 	d := &image{gen: g, file: f, container: container, files: &watch.Files{Gen: g, Locks: &f.locks, Container: f.Path}}
 	var info driver.Info
 	if outer.Missing {
-		info, err = anticipate(g)
+		info, err = f.anticipate(g)
 	} else {
 		d.served, info, err = f.vetAndServe(g, d.files, outer)
 	}
