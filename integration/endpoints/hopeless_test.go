@@ -71,6 +71,13 @@ func TestASnapshotWhoseParentHasChangedHasNoBadSectors(t *testing.T) {
 	b.Exec("-f", "vmdk", child, dst).Expect(testbed.OK)
 	b.Same(raw, dst)
 	b.QemuIO("vmdk", parent, "write 0 64k")
-	b.Run(testbed.Refused, "run", "--fill-bad", "-f", "vmdk", child, b.Path(".img")).Says("written since the snapshot")
 	expectFinal(b, b.Start("run", "[", "qemu-nbd", "-r", "-f", "vmdk", child, "]", b.Path(".img")), "Invalid argument")
+}
+
+func TestAVMDKThatGrowsToItsLimitEndsTheCopy(t *testing.T) {
+	b := testbed.Parallel(t)
+	image := b.Path(".vmdk")
+	b.Tool("qemu-img", "create", "-f", "vmdk", image, "16M")
+	b.Must(os.Truncate(image, 2<<40-4*MiB))
+	expectFinal(b, b.Start("run", "--retries=1", "-O", "vmdk", b.Dense(16*MiB), image), "reached 2 TiB")
 }

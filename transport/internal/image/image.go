@@ -64,6 +64,9 @@ func (f *File) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
 
 func (f *File) vetAndServe(g *driver.Generation, files *watch.Files, outer driver.Info) (driver.Driver, driver.Info, error) {
 	found, err := f.adopt(files)
+	if err == nil && f.Format == vmdk {
+		err = checkRoom(g.Side, outer)
+	}
 	if err != nil {
 		return nil, driver.Info{}, err
 	}
