@@ -40,6 +40,7 @@ needs=(
 	virsh:libvirt-clients
 	xz:xz-utils
 	zsh:zsh
+	zstd:zstd
 )
 missing=()
 for need in "${needs[@]}"; do

@@ -1,44 +1,28 @@
 package recovery
 
 import (
-	"bytes"
-	"path"
-	"slices"
+	"fmt"
 	"strings"
 
 	"nbdcpy/journal"
 	"nbdcpy/transport"
 )
 
-// container is a format that a raw copy is often mistaken for.
-type container struct {
-	name, format string
-	extensions   []string
-	magics       []string
-	magicAt      int
-	readOnly     bool
-}
-
-var containers = []container{
-	{name: "qcow2", format: "qcow2", extensions: []string{".qcow2"}, magics: []string{"QFI\xfb"}},
-	{name: "VMDK", format: "vmdk", extensions: []string{".vmdk"}, magics: []string{"KDMV", "# Disk D"}},
-	{name: "VHDX", format: "vhdx", extensions: []string{".vhdx"}, magics: []string{"vhdxfile"}},
-	{name: "VHD", format: "vhd", extensions: []string{".vhd", ".vpc"}, magics: []string{"conectix"}},
-	{name: "VDI", format: "vdi", extensions: []string{".vdi"}, magics: []string{"\x7f\x10\xda\xbe"}, magicAt: 64},
-	{name: "xz", format: "xz", extensions: []string{".xz"}, magics: []string{"\xfd7zXZ\x00"}, readOnly: true},
-	{name: "gzip", format: "gzip", extensions: []string{".gz"}, magics: []string{"\x1f\x8b\x08"}, readOnly: true},
-}
-
-// headerBytes reaches past every magic.
-const headerBytes = 72
+func formatOf(disk *journal.Disk) string { return transport.Address(disk.Words).Spelling().Format }
 
 // isImage reports whether a disk is opened by its format.
-func isImage(disk *journal.Disk) bool { return transport.Address(disk.Words).Spelling().Format != "" }
+func isImage(disk *journal.Disk) bool { return formatOf(disk) != "" }
+
+// isWrapped reports whether a disk may be unpacked as it is read.
+func isWrapped(disk *journal.Disk) bool {
+	format := formatOf(disk)
+	return compression(strings.TrimPrefix(format, "raw.")) != nil || strings.HasPrefix(format, "ova")
+}
 
 func fileName(disk *journal.Disk) string { return transport.Address(disk.Words).FileName() }
 
-// headers holds the start of each disk that may be an image although no format was
-// named. It is nil for any other, and empty for a file that is yet to be made.
+// headers holds the start of each disk that may be an image although no format was named,
+// or only a compression. It is nil for any other, and empty for a file that is yet to be made.
 type headers [2][]byte
 
 // readHeaders returns them, and the reads that fill them.
@@ -46,7 +30,7 @@ func (s *Session) readHeaders(meantRaw [2]bool) (h headers, reads []transport.Op
 	for _, side := range []transport.Side{src, dst} {
 		info, disk := s.loop.Info(side), &s.job.Disks[side]
 		atURL := info.Medium == transport.Export && fileName(disk) != ""
-		if meantRaw[side] || isImage(disk) || info.Medium != transport.File && !atURL {
+		if compression(formatOf(disk)) == nil && (meantRaw[side] || isImage(disk) || info.Medium != transport.File && !atURL) {
 			continue
 		}
 		if h[side] = make([]byte, min(info.Size, headerBytes)); len(h[side]) > 0 {
@@ -56,35 +40,43 @@ func (s *Session) readHeaders(meantRaw [2]bool) (h headers, reads []transport.Op
 	return h, reads
 }
 
-// resembles returns the format that a disk looks like, and in what way.
-func resembles(disk *journal.Disk, header []byte) (*container, string) {
-	if header == nil {
-		return nil, ""
-	}
-	var named *container
-	for i := range containers {
-		c := &containers[i]
-		if slices.ContainsFunc(c.magics, func(magic string) bool { return bytes.HasPrefix(header[min(c.magicAt, len(header)):], []byte(magic)) }) {
-			return c, "begins"
-		}
-		if slices.Contains(c.extensions, strings.ToLower(path.Ext(fileName(disk)))) {
-			named = c
-		}
-	}
-	return named, "is named"
-}
-
 // imageWarnings tells of a raw copy from or to what looks like an image.
 func (s *Session) imageWarnings(h headers) (events []journal.Event) {
-	from, how := resembles(&s.job.Disks[src], h[src])
-	if from != nil {
-		events = append(events, s.note("warning",
-			"the source %s like a %s image, and is copied as bytes; to copy the disk inside it, give -f %s", how, from.name, from.format))
+	from, warning := sourceWarning(formatOf(&s.job.Disks[src]), fileName(&s.job.Disks[src]), h[src])
+	if warning != "" {
+		events = append(events, s.note("warning", "%s", warning))
 	}
 	// A copy of an image's bytes is such an image.
-	if to, how := resembles(&s.job.Disks[dst], h[dst]); to != nil && to != from && !to.readOnly {
+	if to, how := resembles(fileName(&s.job.Disks[dst]), h[dst]); to != nil && to != from && to.kind == diskImage {
 		events = append(events, s.note("warning",
-			"the destination %s like a %s image, and is written as raw bytes; to write a %s image, give -O %s", how, to.name, to.name, to.format))
+			"the destination %s like %s, and is written as raw bytes; to write %s, give -O %s", how, to.name, to.name, to.format))
 	}
 	return events
+}
+
+// sourceWarning returns what the source's bytes look like, and what to say of that, if anything.
+func sourceWarning(format, name string, header []byte) (*container, string) {
+	const wholeVMDK = "to copy the whole disk, give -f vmdk with the small .vmdk file that lists the pieces"
+	subject, wrapper := "the source", compression(format)
+	if wrapper != nil {
+		subject, name = "what is inside the source", wrapper.strip(name)
+	}
+	c, how := resembles(name, header)
+	if format == "vmdk" && isPiece(name, nil) {
+		return nil, "the source is named like one piece of a VMDK; " + wholeVMDK
+	} else if header != nil && isPiece(name, header) {
+		return c, subject + " looks like one piece of a VMDK, and is copied as bytes; " + wholeVMDK
+	} else if c == nil {
+		return nil, ""
+	}
+	advice := "give -f " + c.format
+	switch inner := namedLike(c.strip(name)); {
+	case c.kind == otherArchive, wrapper != nil && c.kind == compressed, c.kind == compressed && inner != nil && inner.kind == otherArchive:
+		advice = "unpack it first"
+	case wrapper != nil:
+		advice += wrapper.extensions[0]
+	case c.kind == compressed && inner != nil && inner.kind != compressed:
+		advice = "give -f " + inner.format + c.extensions[0]
+	}
+	return c, fmt.Sprintf("%s %s like %s, and is copied as bytes; to copy the disk inside it, %s", subject, how, c.name, advice)
 }

@@ -41,6 +41,9 @@ func (p *Pass) Run(settings Settings) (report Report, err error) {
 	if err != nil {
 		return report, err
 	}
+	if p.spec != nil && p.Recorded() && j.Exists() { // a job that starts again trusts nothing of the earlier one
+		transport.Address(listedIn(j.options.Roster, j.Dir()).Job.Disks[src].Words).RemoveDownload()
+	}
 	engine, err := transport.New(p.transport(settings.Transport))
 	if err != nil {
 		j.store = store
@@ -65,7 +68,9 @@ func (p *Pass) Run(settings Settings) (report Report, err error) {
 		j.state = state
 	}
 	err = errors.Join(err, session.Close(), engine.Close())
-	report.sealed = report.sealed && err == nil
+	if report.sealed = report.sealed && err == nil; report.sealed && p.Recorded() && j.state != nil && j.state.Finished() {
+		transport.Address(p.Decision.Job.Disks[src].Words).RemoveDownload()
+	}
 	return report, err
 }
 
@@ -103,6 +108,7 @@ func (p *Pass) work(session *Session, approve func(*journal.Job) error) (Report,
 func (p *Pass) transport(config transport.Config) transport.Config {
 	d, job := &p.Decision, &p.Decision.Job
 	config.Endpoints, config.Dir, config.Bitmap = p.Ends, job.Dir, d.Bitmap
+	config.KeepsDownload = p.Recorded()
 	config.ReadOnlyDestination, config.SharedDestination = !d.Writes || p.sparesImage(), job.Ranged
 	if p.spec == nil && job.Length > 0 || p.spec != nil && p.spec.Shards == 0 && p.spec.Length != 0 {
 		config.Reserved = &job.Disks[dst].Offset

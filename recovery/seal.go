@@ -26,6 +26,9 @@ func (s *Session) seal(last bool) error {
 	if err != nil {
 		return err
 	}
+	if err := s.sealArchive(); err != nil {
+		return err
+	}
 	plan := scheduler.Plan{Stats: [2]bool{watched, s.met[dst].reached && onHost(s.met[dst].identity)}}
 	// A stock server or a device that has just taken the writes is left alone, since it may be one that discards them.
 	if s.met[dst].reached && (s.decision.Idle() || s.decision.Writes && inFile(s.met[dst].identity)) {
@@ -61,6 +64,21 @@ func (s *Session) seal(last bool) error {
 		return err
 	}
 	return s.sealSource(source)
+}
+
+// sealArchive has a compressed source go on to the checksum that covers the last bytes which
+// a range or a list has taken of it. Any other pass has come to all of its checksums by itself.
+func (s *Session) sealArchive() error {
+	course, disk := s.store.State().Course, &s.job.Disks[src]
+	partial := s.job.Ranged || course.Lists != journal.Lists{}
+	if !partial || !isWrapped(disk) || !s.met[src].reached || s.stopped || !s.decision.Copies() || course.Stage == journal.Copied || s.job.Length == 0 {
+		return nil
+	}
+	chores := []transport.Op{read(src, disk.Offset+s.job.Length-1, make([]byte, 1))}
+	if s.loop.Info(src).CanFlush {
+		chores = append(chores, transport.Op{Kind: transport.Flush, Side: src})
+	}
+	return s.run(scheduler.Plan{Sides: [2]scheduler.Scrutiny{src: scheduler.AnyDisk}, Chores: chores})
 }
 
 // spoilt records that a pass has lost its destination, so that what it has confirmed does not count until it has been checked.

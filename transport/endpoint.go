@@ -180,7 +180,8 @@ func (e Endpoint) Path() string {
 	if e.form != formPath {
 		return ""
 	}
-	return e.words[0]
+	path, _ := e.member()
+	return path
 }
 
 // IsStream reports whether the endpoint is "-", or a path that is now a pipe or

@@ -36,7 +36,8 @@ func parseImage(words []string) (e Endpoint, is bool, err error) {
 
 // WithFormat returns the endpoint for the disk inside a file, a device or a URL, on
 // any host. The format is raw, qcow2, vmdk, vhd (or vpc), vhdx or vdi, or only for
-// reading xz or gzip, in any letter case. Words then ends in "format=NAME".
+// reading ova, xz, gzip, zstd or the like of qcow2.xz, in any letter case. Words then ends in
+// "format=NAME". The name of an OVA may end in ?disk=NAME.
 func (e Endpoint) WithFormat(name string) (Endpoint, error) {
 	format, err := image.ParseFormat(name)
 	if err != nil {
@@ -49,6 +50,36 @@ func (e Endpoint) WithFormat(name string) (Endpoint, error) {
 	}
 	e.format = format
 	return e, nil
+}
+
+var diskPattern = regexp.MustCompile(`(?s)^(.+)[?&]disk=([^&]+)$`)
+
+// member returns the endpoint's path or URL, and apart from it the disk that is chosen of an OVA.
+func (e Endpoint) member() (place, disk string) {
+	place = strings.Join(e.words, "")
+	match := diskPattern.FindStringSubmatch(place)
+	if match == nil || !strings.HasPrefix(string(e.format), "ova") {
+		return place, ""
+	}
+	if unescaped, err := url.PathUnescape(match[2]); err == nil && e.form == formWeb {
+		return match[1], unescaped
+	}
+	return match[1], match[2]
+}
+
+// downloadName is the same for a URL whose secrets are given anew. It is empty for anything but a URL of this host.
+func (a Address) downloadName() string {
+	if e := a.masked(); e.form == formWeb {
+		return e.String()
+	}
+	return ""
+}
+
+// RemoveDownload removes what Config.KeepsDownload has left of the address, unless an engine is using it.
+func (a Address) RemoveDownload() {
+	if name := a.downloadName(); name != "" {
+		image.RemoveDownload(name)
+	}
 }
 
 // withFormat adds the endpoint's format to words, which it does not change.

@@ -60,7 +60,9 @@ func parseSSH(authority, path, query string) (Endpoint, error) {
 	if err != nil {
 		return Endpoint{}, err
 	}
-	if query != "" {
+	if strings.HasPrefix(query, "?disk=") && path != "/" { // of an OVA
+		path += query
+	} else if query != "" {
 		values, err := url.ParseQuery(query[1:])
 		if err != nil || path != "/" || len(values) != 1 || values["endpoint"] == nil {
 			return Endpoint{}, errors.New("ssh:// takes no parameters: write ? in a file's name as %3F")

@@ -45,7 +45,9 @@ type Config struct {
 	// StateDir keeps the locks on exports, and what this host remembers of the disks that
 	// cannot carry it themselves. Without it there are neither.
 	StateDir string
-	Remote   Remote
+	// KeepsDownload lets the download of a compressed source outlast the engine, until Address.RemoveDownload.
+	KeepsDownload bool
+	Remote        Remote
 }
 
 // MaxConnections, which is 64, bounds Config.Connections.
@@ -83,7 +85,7 @@ func New(config Config) (Engine, error) {
 	spareStdin := !usesStdin(config.Endpoints)
 	for i, endpoint := range config.Endpoints {
 		e.sides[i] = driver.Side{
-			Name: endpoint.String(), Other: &e.sides[1-i],
+			Name: endpoint.String(), Other: &e.sides[1-i], Notice: config.Remote.Notice,
 			Loop: e.loop, Open: opener(endpoint, config, spareStdin), Emit: func(c driver.Completion) { e.emit(Side(i), c) },
 		}
 		if e.remotes[i] = remoteFor(endpoint, Side(i), config, e.loop); e.remotes[i] != nil {
@@ -121,7 +123,7 @@ func (e *engine) Health(side Side) (h Health) {
 	if d := e.Live(side); d != nil {
 		h = Health(d.Health())
 	}
-	h.Opening = e.sides[side].Opening()
+	h.Opening, h.LoggingIn = e.sides[side].Opening(), e.sides[side].Unpacking()
 	if r := e.remotes[side]; r != nil {
 		h.WireBytes, h.LoggingIn = r.WireBytes(), e.sides[side].Active() && e.Live(side) == nil
 	}

@@ -43,7 +43,8 @@ const (
 	// Flush makes durable every write that completed before it was submitted.
 	// It goes down each connection that carried one, and at least one. Where a
 	// filesystem may answer one write with another's error, a failed Write, Zero
-	// or Clone fails the next Flush too.
+	// or Clone fails the next Flush too. A compressed source answers it once the
+	// checksum that covers its latest Read has held.
 	Flush
 	// Allocation asks which of Length bytes at Offset are zero. Any alignment.
 	Allocation
@@ -270,8 +271,8 @@ type Health struct {
 	// Broken says why a far end cannot be reached just now, and Quiet then for how
 	// long. The generation goes on: the engine mends the link, or ends in Lost.
 	Broken error
-	// LoggingIn marks a Connect that waits for ssh, and so perhaps for a person. It
-	// has time limits of its own.
+	// LoggingIn marks a Connect that waits for ssh, and so perhaps for a person, or
+	// that goes through a compressed file or an OVA. It has time limits of its own.
 	LoggingIn bool
 	// Opening marks a Connect whose server has accepted the connection, or whose
 	// command runs, and has yet to offer its disk.

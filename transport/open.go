@@ -1,8 +1,6 @@
 package transport
 
 import (
-	"strings"
-
 	"golang.org/x/sys/unix"
 
 	"nbdcpy/transport/internal/driver"
@@ -21,8 +19,12 @@ import (
 func opener(e Endpoint, config Config, spareStdin bool) driver.Opener {
 	client := &export.Client{Connections: config.Connections, Timeout: config.ConnectTimeout, Congestion: config.Congestion}
 	asFile, asStream := &file.Endpoint{Path: e.Path()}, &stream.Endpoint{Path: e.Path()}
-	asWeb := &image.Web{URL: strings.Join(e.words, ""), Format: e.format, Client: client}
-	asImage := &image.File{Path: e.Path(), Format: e.format, Client: client}
+	place, disk := e.member()
+	asWeb := &image.Web{URL: place, Format: e.format, Disk: disk, Client: client}
+	if config.KeepsDownload {
+		asWeb.KeepAs = e.Address().downloadName()
+	}
+	asImage := &image.File{Path: e.Path(), Format: e.format, Disk: disk, Client: client}
 	asURI := func(g *driver.Generation) (driver.Driver, driver.Info, error) { return client.OpenURI(g, e.uri) }
 	switch e.form {
 	case formURI:

@@ -41,7 +41,7 @@ type Remote struct {
 	// Job has up to four names for the job. A far end takes over from an earlier
 	// one of the same side that has any of them.
 	Job []string
-	// Notice hears, on any goroutine, what the user should know of a login.
+	// Notice hears, on any goroutine, what the user should know of a login, or of a file that is unpacked on any host.
 	Notice func(string)
 }
 

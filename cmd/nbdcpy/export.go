@@ -27,7 +27,7 @@ const exportTimeout = 30 * time.Second
 type exportCommand struct {
 	Disk options.Endpoint `arg:"" name:"disk" complete:"file" help:"A file, a block device, HOST:/PATH, an NBD URI or [ CMD ARGS ]."`
 
-	SourceFormat   string          `short:"f" placeholder:"FORMAT" help:"Serve the disk inside a qcow2, vmdk, vhd, vhdx, vdi, xz or gzip image (default raw)."`
+	SourceFormat   string          `short:"f" placeholder:"FORMAT" help:"Serve the disk inside a qcow2, vmdk, vhd, vhdx, vdi, ova, xz, gzip or zstd file, or the like of qcow2.xz (default raw)."`
 	Listen         options.Address `placeholder:"URI" help:"Where to listen (default: export.sock in the present folder)."`
 	Writable       bool            `help:"Let clients write. Without this the export is read-only."`
 	Insecure       bool            `help:"Allow a TCP address beyond loopback, or an abstract socket, without client certificates."`

@@ -9,6 +9,7 @@ import (
 	"nbdcpy/cmd/internal/query"
 	"nbdcpy/cmd/internal/text"
 	"nbdcpy/journal"
+	"nbdcpy/transport"
 )
 
 type forgetCommand struct {
@@ -48,6 +49,7 @@ func (c *forgetCommand) Run(list joblist.List) error {
 			return err
 		}
 	}
+	transport.Address(entry.Job.Disks[transport.Source].Words).RemoveDownload()
 	if entry.Served {
 		if err := list.GiveUp(entry.Job.ID); err != nil {
 			return err

@@ -16,6 +16,8 @@ type Generation struct {
 	cancel context.CancelFunc
 	// Accepted is set by an Opener that has reached its server, and waits for it.
 	Accepted atomic.Bool
+	// Unpacking is set by an Opener once it has a whole file to go through, however long that takes.
+	Unpacking atomic.Bool
 	// Parting is the Stamp for the Lost after a Release, which Driver.Close may set.
 	Parting *Stamp
 

@@ -1,6 +1,9 @@
 package driver
 
-import "context"
+import (
+	"context"
+	"fmt"
+)
 
 // Side is what outlasts an endpoint's generations. While one is being opened or
 // closed, Bitmap, Released, Unclean, Served and Kept belong to the goroutine that does it.
@@ -15,6 +18,9 @@ type Side struct {
 	ImageOptions string
 	Reserved     *int64
 	StateDir     string
+
+	// Notice, if set, hears on any goroutine what the user should know.
+	Notice func(string)
 
 	Loop *Loop
 	Open Opener
@@ -35,6 +41,18 @@ func (s *Side) LetGo() {
 		s.Kept()
 		s.Kept = nil
 	}
+}
+
+// Tell makes a notice.
+func (s *Side) Tell(format string, args ...any) {
+	if s.Notice != nil {
+		s.Notice(fmt.Sprintf(format, args...))
+	}
+}
+
+// Unpacking reports whether a Connect is at work on a whole file.
+func (s *Side) Unpacking() bool {
+	return s.Opening() && s.current.Unpacking.Load()
 }
 
 // Active reports whether the side is between a Connect and its Lost.

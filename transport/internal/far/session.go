@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"nbdcpy/transport/internal/driver"
@@ -18,6 +19,8 @@ const greetTimeout = time.Minute
 
 // session is the life of one far end, as seen from here.
 type session struct {
+	notices atomic.Int64
+
 	remote    *Remote
 	terms     wire.Terms
 	target    *direct.Target // nil if there are no direct connections
@@ -175,6 +178,9 @@ func (s *session) dispatch() {
 	}
 }
 
+// maxNotices bounds the lines that one far end can have printed.
+const maxNotices = 64
+
 // handle takes in a frame from any path. Its error ends the session.
 func (s *session) handle(f *wire.Frame) error {
 	defer f.Discard()
@@ -186,6 +192,12 @@ func (s *session) handle(f *wire.Frame) error {
 	s.mu.Unlock()
 	switch {
 	case f.Type == wire.Pulse:
+	case f.Type == wire.Notice:
+		line, err := wire.Decode[string](f)
+		if err == nil && s.notices.Add(1) <= maxNotices {
+			s.remote.Notice("on " + s.remote.Host + ": " + wire.Text(line))
+		}
+		return err
 	case f.Type == wire.Failed && f.ID == 0:
 		return driver.Mark(wire.DecodeError(f), driver.ErrProtocol)
 	case f.Type != wire.Reply && f.Type != wire.Failed && f.Type != wire.Lost, f.ID >= next:

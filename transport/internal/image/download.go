@@ -31,8 +31,8 @@ func (o *origin) download(ctx context.Context, timeout time.Duration) io.ReadClo
 // earlier bytes again, which are dropped. Only the file's end gives io.EOF, and another
 // version gives errChanged. Only the stamp speaks for the bytes before start. Close may
 // interrupt Read.
-func (o *origin) downloadFrom(ctx context.Context, timeout time.Duration, start int64) io.ReadCloser {
-	d := &downloader{file: o, timeout: cmp.Or(timeout, math.MaxInt64), start: start, at: start}
+func (o *origin) downloadFrom(ctx context.Context, timeout time.Duration, start int64) *downloader {
+	d := &downloader{file: o, timeout: cmp.Or(timeout, math.MaxInt64), start: start, at: start, end: o.size}
 	d.ctx, d.cancel = context.WithCancel(ctx)
 	return d
 }
@@ -42,7 +42,9 @@ type downloader struct {
 	ctx       context.Context
 	cancel    context.CancelFunc
 	timeout   time.Duration
+	patience  time.Duration // the least time for which fruitless requests are repeated
 	start, at int64
+	end       int64        // of what is asked for
 	given     maphash.Hash // of the bytes from start to at, if the file is read inOrder
 	reply     *watchedReply
 	err       error
@@ -54,17 +56,18 @@ func (d *downloader) Close() error {
 }
 
 func (d *downloader) Read(p []byte) (int, error) {
+	began := time.Now()
 	for fruitless := 0; d.err == nil && len(p) > 0; fruitless++ {
 		n, err := d.attempt(p)
 		status, answered := errors.AsType[httpStatus](err)
 		switch {
 		case n > 0:
 			return n, nil
-		case errors.Is(err, io.EOF), errors.Is(err, errChanged), answered && status.final(), fruitless == maxFruitless:
+		case errors.Is(err, io.EOF), errors.Is(err, errChanged), answered && status.final(), fruitless >= maxFruitless && time.Since(began) >= d.patience:
 			d.err = err
 		default:
 			select {
-			case <-time.After(time.Duration(fruitless) * retryStep):
+			case <-time.After(time.Duration(min(fruitless, maxFruitless)) * retryStep):
 			case <-d.ctx.Done():
 				d.err = d.ctx.Err()
 			}
@@ -101,7 +104,7 @@ func (d *downloader) attempt(p []byte) (n int, err error) {
 func (d *downloader) request() (err error) {
 	r := d.reply
 	if !d.file.inOrder {
-		r.body, r.left, err = d.file.read(r.ctx, d.at, d.file.size-1)
+		r.body, r.left, err = d.file.read(r.ctx, d.at, d.end-1)
 		return err
 	}
 	whole, err := d.file.get(r.ctx, "") //nolint:bodyclose // r owns it

@@ -58,15 +58,15 @@ func (o *origin) relay(w http.ResponseWriter, r *http.Request, complain func(err
 // checks and QEMU get those same bytes, whatever the server would send next.
 func (o *origin) keepHead(ctx context.Context) error {
 	var head bytes.Buffer
-	err := o.fetch(ctx, &head, 0, min(o.size, layout.HeadBytes))
+	err := o.fetch(ctx, &head, o.headAt, min(o.size, o.headAt+layout.HeadBytes))
 	o.head = head.Bytes()
 	return err
 }
 
 // readKept is read, but takes the head from memory.
 func (o *origin) readKept(ctx context.Context, first, last int64) (body io.ReadCloser, n int64, err error) {
-	if end := min(last+1, int64(len(o.head))); first < end {
-		return io.NopCloser(bytes.NewReader(o.head[first:end])), end - first, nil
+	if end := min(last+1, o.headAt+int64(len(o.head))); o.headAt <= first && first < end {
+		return io.NopCloser(bytes.NewReader(o.head[first-o.headAt : end-o.headAt])), end - first, nil
 	}
 	return o.read(ctx, first, last)
 }

@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"os"
 	"path/filepath"
 	"strings"
 
@@ -26,16 +25,18 @@ const sizeInFooter = ",force_size_calc=current_size"
 
 // File is an image in a file or on a device.
 type File struct {
-	Path   string // absolute, so that no helper takes it for a flag or a protocol
-	Format Format
-	Client *export.Client
-	vetted vetted
-	locks  disk.Locks
+	Path      string // absolute, so that no helper takes it for a flag or a protocol
+	Format    Format
+	Disk      string // the member of an OVA, or empty for its only disk
+	Client    *export.Client
+	unwrapped unwrapped
+	vetted    vetted
+	locks     disk.Locks
 }
 
 // Open is a driver.Opener. It changes nothing: only a Resize creates the image.
 func (f *File) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
-	if f.Format.compressed() && g.Side.Writable {
+	if f.Format.wrapped() && g.Side.Writable {
 		return nil, driver.Info{}, driver.Markf(driver.ErrUnusable, "%s images can only be read", f.Format)
 	}
 	if err := f.Format.checkBitmap(g.Side); err != nil {
@@ -69,6 +70,11 @@ func (f *File) vetAndServe(g *driver.Generation, files *watch.Files, outer drive
 	}
 	if err != nil {
 		return nil, driver.Info{}, err
+	}
+	if f.Format.wrapped() {
+		served, info, err := f.unwrap(g, outer.Stamp)
+		info.Stamp = outer.Stamp
+		return served, info, err
 	}
 	var flaw string
 	if f.Format == qcow2 {
@@ -113,7 +119,7 @@ func (f *File) adopt(files *watch.Files) (a adopted, err error) {
 // vet looks for flaws. A destination has them too: QEMU would give the place of what
 // is missing to new data, which would then appear twice on the disk.
 func (f *File) vet(g *driver.Generation, fd int) (findings, error) {
-	if f.Format.compressed() {
+	if f.Format.wrapped() { // unwrap looks at what comes out of it
 		return findings{}, nil
 	}
 	id := osfile.DiskID(fd)
@@ -138,19 +144,9 @@ func (f *File) helperPath() string {
 
 // serve starts the helper.
 func (f *File) serve(g *driver.Generation, notes layout.Notes) (driver.Driver, driver.Info, error) {
-	if f.Format == gzip {
-		packed, err := os.Open(f.Path)
-		if err != nil {
-			return nil, driver.Info{}, driver.Markf(driver.ErrUnusable, "cannot open %s: %w", g.Side.Name, driver.Reason(err))
-		}
-		defer func() { _ = packed.Close() }()
-		return unpack(g, packed)
-	}
 	path := f.helperPath()
 	argv := append(qemuNBD(g.Side), "--format="+string(f.Format), path)
-	if f.Format == xz {
-		argv = nbdkit(f.Format, "file", "file="+path)
-	} else if notes.SizeInFooter {
+	if notes.SizeInFooter {
 		argv = append(qemuNBD(g.Side), "--image-opts", "driver=vpc,file.filename="+strings.ReplaceAll(path, ",", ",,")+sizeInFooter)
 	}
 	return subprocess.Open(g, f.Client, subprocess.Command{Argv: argv})
@@ -166,13 +162,4 @@ func qemuNBD(side *driver.Side) []string {
 		argv = append(argv, "--bitmap="+side.Bitmap)
 	}
 	return argv
-}
-
-// nbdkit is the command for a plugin, behind the filter that the format may need.
-func nbdkit(f Format, plugin ...string) []string {
-	argv := []string{"nbdkit", "--readonly"}
-	if f == xz {
-		argv = append(argv, "--filter="+string(f))
-	}
-	return append(argv, plugin...)
 }

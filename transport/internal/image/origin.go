@@ -34,8 +34,9 @@ type origin struct {
 	watched atomic.Bool
 	// gave says that the version has outlasted the first reply.
 	gave atomic.Bool
-	// head is the start of the file, if keepHead has read it.
-	head []byte
+	// head is the start of the image, which lies at headAt, if keepHead has read it.
+	head   []byte
+	headAt int64
 }
 
 func newOrigin(g *driver.Generation, address string) *origin {

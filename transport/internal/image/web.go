@@ -15,12 +15,16 @@ import (
 
 // Web is an image at an HTTP or HTTPS URL.
 type Web struct {
-	URL      string
-	Format   Format
-	Client   *export.Client
-	vetted   vetted
-	latest   *origin // that of the last generation
-	fleeting int     // versions in a row that were gone by the second request
+	URL    string
+	Format Format
+	Disk   string // as in File
+	// KeepAs names a download that is to outlast the process. Without it none does.
+	KeepAs    string
+	Client    *export.Client
+	unwrapped unwrapped
+	vetted    vetted
+	latest    *origin // that of the last generation
+	fleeting  int     // versions in a row that were gone by the second request
 }
 
 // Open is a driver.Opener.
@@ -28,7 +32,7 @@ func (w *Web) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
 	if g.Side.Writable {
 		return nil, driver.Info{}, driver.Markf(driver.ErrUnusable, "a URL can only be read")
 	}
-	if _, err := subprocess.Find("nbdkit", ""); err != nil && w.Format != gzip {
+	if _, err := subprocess.Find("nbdkit", ""); err != nil && !w.Format.wrapped() {
 		return nil, driver.Info{}, err
 	}
 	if err := w.Format.checkBitmap(g.Side); err != nil {
@@ -102,16 +106,11 @@ func (d *pinned) awaitEnd() {
 }
 
 func (w *Web) serve(g *driver.Generation, file *origin) (driver.Driver, driver.Info, error) {
-	if w.Format == gzip {
-		packed := file.download(g.Ctx, w.Client.Timeout)
-		defer func() { _ = packed.Close() }()
-		return unpack(g, packed)
+	if w.Format.wrapped() || file.inOrder {
+		return w.unwrap(g, file)
 	}
-	if file.inOrder {
-		return nil, driver.Info{}, driver.Mark(errNoRanges, driver.ErrRejected)
-	}
-	fetch := subprocess.Command{Argv: nbdkit(w.Format, "curl", "url=http://localhost/", "unix-socket-path="+subprocess.FeederSocket), Gateway: file.relay}
-	if w.Format == Raw || w.Format == xz {
+	fetch := file.feeder()
+	if w.Format == Raw {
 		return subprocess.Open(g, w.Client, fetch)
 	}
 	found, err := w.vet(g, file)

@@ -34,6 +34,7 @@ var packages = map[string]string{
 	"qemu-nbd": qemuPackage,
 	"qemu-img": qemuPackage,
 	"nbdkit":   "nbdkit",
+	"xz":       "xz-utils (Debian, Ubuntu) or xz (Fedora, RHEL)",
 }
 
 const qemuPackage = "qemu-utils (Debian, Ubuntu) or qemu-img (Fedora, RHEL)"

@@ -40,7 +40,7 @@ var (
 	urlQuery    = regexp.MustCompile(`://[^?#\s"]*([?#][^\s"]+)`)
 	queryItem   = regexp.MustCompile(`[?#&](?:([\w.%\[\]-]+)=([^&=][^&]*)|([^&]+))`)
 	// plainItem matches the parameters that choose a disk or a form, and grant nothing.
-	plainItem = regexp.MustCompile(`(?i)^(socket|exportname|tls-[\w-]+|host_key_check|no_verify|dcPath|dsName|[ug]id|` +
+	plainItem = regexp.MustCompile(`(?i)^(socket|exportname|disk|tls-[\w-]+|host_key_check|no_verify|dcPath|dsName|[ug]id|` +
 		`alt|arch|dl|download|format|inline|raw|ref|v|version|versionId|generation|snapshot)$`)
 
 	// passwords each capture one whose place shows what it is.

@@ -13,6 +13,7 @@ type endpoint struct {
 	side        driver.Side
 	completions driver.Queue[driver.Completion]
 	info        driver.Info
+	notices     chan string // that are yet to be sent
 
 	opened  *request   // the Open of the latest generation
 	lost    wire.Bytes // why that has ended; nil until then
@@ -61,6 +62,13 @@ func (s *server) prepare(o *wire.Opening) (err error) {
 	side.Name, side.Bitmap = wire.Text(o.Name), o.Bitmap
 	side.Source, side.Writable, side.Shared = o.Source, o.Writable && !o.Source, o.Shared
 	side.Reserved, side.StateDir, side.ImageOptions = o.Reserved, s.config.StateDir, o.ImageOptions
+	s.notices = make(chan string, maxNotices)
+	side.Notice = func(line string) {
+		select {
+		case s.notices <- line:
+		default:
+		}
+	}
 	if o.Engine != driver.EnginePortable && s.loop.Ring == nil {
 		if s.loop.Ring, err = driver.NewRing(); err != nil && o.Engine == driver.EngineRing {
 			return fmt.Errorf("on the far host, %w; the portable engine works without it", err)
@@ -70,7 +78,17 @@ func (s *server) prepare(o *wire.Opening) (err error) {
 	return err
 }
 
+// maxNotices wait to be sent, and any more are dropped.
+const maxNotices = 8
+
+func (s *server) sendNotices() {
+	for len(s.notices) > 0 && len(s.paths) > 0 {
+		s.paths[0].Send(wire.Header{Type: wire.Notice}, wire.Encode(wire.Text(<-s.notices)))
+	}
+}
+
 func (s *server) complete(c driver.Completion) {
+	s.sendNotices()
 	switch c.Event {
 	case driver.Done:
 		s.answered(c)

@@ -95,6 +95,7 @@ func (s *server) tend(now time.Time) {
 		return
 	}
 	s.pulsedAt = now
+	s.sendNotices()
 	s.tendPaths()
 	if now.Sub(s.heardAt) > s.grace {
 		s.leave(driver.Release, 0)

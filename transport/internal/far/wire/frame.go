@@ -40,6 +40,7 @@ const (
 	Failed // request ID has failed: a Failure
 	Lost   // the endpoint that request ID opened is closed: a Failure
 	Pulse  // a sign of life; from the far end, Length is its endpoint's silence in nanoseconds
+	Notice // a line for the user, from the far end
 	types
 )
 

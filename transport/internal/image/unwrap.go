@@ -1,0 +1,230 @@
+package image
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"sync/atomic"
+
+	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/export"
+	"nbdcpy/transport/internal/image/layout"
+	"nbdcpy/transport/internal/image/ova"
+	"nbdcpy/transport/internal/image/scratch"
+	"nbdcpy/transport/internal/image/wrapper"
+	"nbdcpy/transport/internal/subprocess"
+)
+
+// piece is a file, or a member of one, and where it lies.
+type piece struct {
+	wrapper.Source
+	// name tells it from the other pieces of the same endpoint.
+	name string
+	// It starts at offset, in either the local file or the origin.
+	local  *os.File
+	origin *origin
+	offset int64
+}
+
+func localPiece(name string, file *os.File, size int64) piece {
+	return piece{Source: wrapper.Local(file, size), name: name, local: file}
+}
+
+// unwrapped is what has been learnt and unpacked of one version of a file. It spares a later generation that work.
+type unwrapped struct {
+	version  driver.Stamp
+	indexes  map[string]*wrapper.Index
+	files    map[string]piece
+	download *scratch.Download
+	listed   bool          // the disk has the digest that its manifest lists
+	notes    *layout.Notes // of the image, once it has passed
+}
+
+// begin forgets all of another version, or of one that cannot be told from others.
+func (k *unwrapped) begin(side *driver.Side, version driver.Stamp) {
+	if version != k.version || version == (driver.Stamp{}) {
+		k.release()
+	}
+	if k.version, side.Kept = version, k.release; k.files == nil {
+		k.indexes, k.files = map[string]*wrapper.Index{}, map[string]piece{}
+	}
+}
+
+func (k *unwrapped) release() {
+	for _, p := range k.files {
+		_ = p.local.Close() // it has no name
+	}
+	if k.download != nil {
+		k.download.Close()
+	}
+	*k = unwrapped{}
+}
+
+// unwrapping is one generation's way to the disk inside a file.
+type unwrapping struct {
+	*unwrapped
+	gen    *driver.Generation
+	client *export.Client
+	// disk names the member of an OVA, and keepAs the download that is to outlast the process. Either may be empty.
+	disk, keepAs string
+	opened       atomic.Bool
+}
+
+// open gives every error its class.
+func (u *unwrapping) open(p piece, format Format) (driver.Driver, driver.Info, error) {
+	u.gen.Accepted.Store(true)
+	u.gen.Unpacking.Store(true)
+	kind, content := format.layers()
+	served, info, err := u.peel(p, kind, content)
+	u.opened.Store(true)
+	if err = u.classify(err); err != nil && !export.IsFinal(err) {
+		err = driver.Mark(err, driver.ErrRejected)
+	}
+	return served, info, err
+}
+
+func (u *unwrapping) classify(err error) error {
+	_, damaged := errors.AsType[wrapper.Damage](err)
+	if _, flawed := errors.AsType[ova.Flaw](err); !damaged && !flawed {
+		return err
+	}
+	if u.download != nil { // the damage may be its own
+		u.download.Remove()
+		u.download = nil
+	}
+	return driver.Markf(driver.ErrUnusable, "%s %w", u.gen.Side.Name, err)
+}
+
+func (u *unwrapping) peel(p piece, kind wrapper.Kind, content Format) (_ driver.Driver, _ driver.Info, err error) {
+	if kind == wrapper.XZ {
+		if _, err := subprocess.Find(wrapper.XZProgram, ""); err != nil {
+			return nil, driver.Info{}, err
+		}
+	}
+	if content == Raw {
+		return u.serveRaw(p, kind)
+	}
+	if content != appliance { // before the work of unpacking
+		if _, err := subprocess.Find("qemu-nbd", ""); err != nil {
+			return nil, driver.Info{}, err
+		}
+	}
+	if kind != wrapper.None || !p.Seeks {
+		if p, err = u.unpack(p, kind); err != nil {
+			return nil, driver.Info{}, err
+		}
+	}
+	if content != appliance {
+		return u.serveContainer(p, content)
+	}
+	if p, kind, content, err = u.member(p); err != nil {
+		return nil, driver.Info{}, err
+	}
+	return u.peel(p, kind, content)
+}
+
+func (u *unwrapping) compressed(source wrapper.Source, kind wrapper.Kind) *wrapper.File {
+	return &wrapper.File{Source: source, Kind: kind, Start: func(cmd *exec.Cmd) (err error) {
+		u.gen.Loop.Spawns.Count(func() { err = cmd.Start() })
+		return err
+	}}
+}
+
+func (u *unwrapping) tellIgnored(bytes int64) {
+	u.gen.Side.Tell("passing over %d bytes behind the gzip data of %s, which may be a signature", bytes, u.gen.Side.Name)
+}
+
+// unpack returns a local file with what is inside a piece.
+func (u *unwrapping) unpack(p piece, kind wrapper.Kind) (piece, error) {
+	if done, has := u.files[p.name]; has {
+		return done, nil
+	}
+	file, least := u.compressed(p.Source, kind), max(p.Size, 0)
+	if kind == wrapper.XZ && p.Seeks { // which shows at once if it is cut short
+		index, err := file.Index(u.gen.Ctx)
+		if err != nil {
+			return piece{}, err
+		}
+		least = min(least, index.Size)
+	}
+	u.gen.Side.Tell("unpacking %s into %s first, since it cannot be read from the middle; TMPDIR chooses the folder", u.gen.Side.Name, driver.Printable(scratch.Folder()))
+	if file.Ignored = u.tellIgnored; kind != wrapper.None {
+		file.Source = u.downloaded(p)
+	}
+	return u.store(p.name, file, least)
+}
+
+func (u *unwrapping) store(name string, file *wrapper.File, least int64) (piece, error) {
+	data, err := file.Unpack(u.gen.Ctx)
+	if err != nil {
+		return piece{}, err
+	}
+	defer func() { _ = data.Close() }()
+	stored, size, err := scratch.Store(u.gen.Ctx, data, least)
+	if err != nil {
+		return piece{}, err
+	}
+	u.files[name] = localPiece(name+" unpacked", stored, size)
+	return u.files[name], nil
+}
+
+// member returns an appliance's disk, once that has the digest in the manifest.
+func (u *unwrapping) member(p piece) (disk piece, kind wrapper.Kind, content Format, err error) {
+	archive, err := ova.Read(p.ReaderAt(u.gen.Ctx), p.Size)
+	if err != nil {
+		return disk, kind, content, err
+	}
+	m, err := archive.Disk(u.disk, func(name string) bool {
+		_, _, isDisk := memberLayers(name)
+		return isDisk
+	})
+	if err != nil {
+		return disk, kind, content, err
+	}
+	disk = piece{p.Section(m.Offset, m.Size), fmt.Sprintf("%s at %d", p.name, m.Offset), p.local, p.origin, p.offset + m.Offset}
+	if kind, content, _ = memberLayers(m.Name); u.listed {
+		return disk, kind, content, nil
+	}
+	digest, err := archive.Digest(m)
+	if digest != nil {
+		u.gen.Side.Tell("checking %.200q against the manifest", m.Name)
+		all := disk.Open(u.gen.Ctx, 0, disk.Size)
+		err = cmp.Or(digest.Check(all), all.Close())
+	}
+	u.listed = err == nil
+	return disk, kind, content, err
+}
+
+// unwrap serves a local file.
+func (f *File) unwrap(g *driver.Generation, version driver.Stamp) (driver.Driver, driver.Info, error) {
+	file, err := os.Open(f.Path)
+	if err != nil {
+		return nil, driver.Info{}, driver.Markf(driver.ErrUnusable, "cannot open %s: %w", g.Side.Name, driver.Reason(err))
+	}
+	size, err := file.Seek(0, io.SeekEnd)
+	if err != nil {
+		return nil, driver.Info{}, errors.Join(err, file.Close())
+	}
+	f.unwrapped.begin(g.Side, version)
+	u := &unwrapping{unwrapped: &f.unwrapped, gen: g, client: f.Client, disk: f.Disk}
+	served, info, err := u.open(localPiece("", file, size), f.Format)
+	if served == nil {
+		_ = file.Close() // it was only read
+		return nil, info, err
+	}
+	return holding{served, file}, info, err
+}
+
+// holding keeps a file open for its driver.
+type holding struct {
+	driver.Driver
+	file *os.File
+}
+
+func (h holding) Close(cause error) error {
+	defer func() { _ = h.file.Close() }()
+	return h.Driver.Close(cause)
+}

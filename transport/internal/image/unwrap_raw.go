@@ -1,0 +1,175 @@
+package image
+
+import (
+	"cmp"
+	"errors"
+	"io"
+	"math"
+	"slices"
+
+	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/image/scratch"
+	"nbdcpy/transport/internal/image/wrapper"
+)
+
+const (
+	// maxHanded bounds the ops among which the next is chosen.
+	maxHanded = 1024
+	// A disk is unpacked after all once reads out of order have wasted wastedDisks times its size, and leastWaste.
+	wastedDisks = 3
+	leastWaste  = 256 << 20
+)
+
+// serveRaw unpacks a raw disk as it is read.
+func (u *unwrapping) serveRaw(p piece, kind wrapper.Kind) (driver.Driver, driver.Info, error) {
+	file := u.compressed(p.Source, kind)
+	if file.ReadsAll() && kind != wrapper.None {
+		file.Source = u.downloaded(p)
+	}
+	index := u.indexes[p.name]
+	if index == nil {
+		measured := *file
+		measured.Ignored = u.tellIgnored
+		var err error
+		if index, err = measured.Index(u.gen.Ctx); err != nil {
+			return nil, driver.Info{}, err
+		}
+		u.indexes[p.name] = index
+	}
+	d := &inflating{
+		unwrapping: u, name: p.name, file: file, size: index.Size, disk: file.Disk(u.gen.Ctx, index),
+		calls: make(chan *driver.Call, maxHanded), ended: make(chan struct{}),
+	}
+	if done, has := u.files[p.name]; has {
+		d.unpacked = done.local
+	} else if kind == wrapper.None && p.Seeks {
+		d.unpacked = p.ReaderAt(u.gen.Ctx)
+	}
+	go d.work()
+	info := driver.LocalInfo(driver.Export, index.Size)
+	info.ReadOnly, info.MaxRequest = true, wrapper.MaxRead
+	return d, info, nil
+}
+
+// inflating is the driver of such a disk. One goroutine does its reads, in ascending order where it can.
+type inflating struct {
+	driver.Local
+	*unwrapping
+	waiting []driver.Op
+	handed  int
+	calls   chan *driver.Call // whose N is the offset
+	ended   chan struct{}
+
+	// These belong to the goroutine.
+	name     string
+	file     *wrapper.File
+	size     int64
+	disk     *wrapper.Disk
+	unpacked io.ReaderAt // takes the place of disk, unless it is nil
+	tried    bool        // to unpack it
+}
+
+func (d *inflating) Start(op driver.Op) {
+	switch op.Kind {
+	case driver.Read:
+		d.waiting = append(d.waiting, op)
+	case driver.Flush:
+		op.Offset = math.MaxInt64
+		d.waiting = append(d.waiting, op)
+	case driver.Spread:
+	default:
+		d.gen.Report(driver.Completion{Tag: op.Tag, Err: driver.ErrUnsupported})
+	}
+}
+
+func (d *inflating) Push() bool {
+	slices.SortFunc(d.waiting, func(a, b driver.Op) int { return cmp.Compare(a.Offset, b.Offset) })
+	n := min(len(d.waiting), maxHanded-d.handed)
+	for _, op := range d.waiting[:n] {
+		c := &driver.Call{Owner: d.gen, N: int(op.Offset)}
+		c.Work = func() { c.Err = d.classify(d.perform(op)) }
+		// No error is that of one range, to be taken for a bad sector.
+		c.Done = func() {
+			if d.handed--; c.Err != nil {
+				d.gen.End(c.Err)
+			}
+			d.gen.Report(driver.Completion{Tag: op.Tag})
+		}
+		c.Hand(d.calls)
+	}
+	d.waiting, d.handed = slices.Delete(d.waiting, 0, n), d.handed+n
+	return false
+}
+
+func (d *inflating) work() {
+	defer close(d.ended)
+	defer d.disk.Close()
+	var failure error
+	for c := range d.calls {
+		for calls := []*driver.Call{c}; len(calls) > 0; {
+			for len(d.calls) > 0 {
+				calls = append(calls, <-d.calls)
+			}
+			// What lies behind comes last, as the difference wraps around.
+			oldest := int(d.disk.Oldest())
+			next := slices.MinFunc(calls, func(a, b *driver.Call) int { return cmp.Compare(uint(a.N-oldest), uint(b.N-oldest)) })
+			if next.Err = failure; failure == nil {
+				next.Work()
+			}
+			failure, calls = next.Err, slices.DeleteFunc(calls, func(c *driver.Call) bool { return c == next })
+			next.Post()
+		}
+	}
+}
+
+func (d *inflating) perform(op driver.Op) error {
+	if d.unpacked == nil && !d.tried && d.disk.Wasted()/wastedDisks > d.size && d.disk.Wasted() > leastWaste {
+		if err := d.unpackAll(); err != nil {
+			return err
+		}
+	}
+	var from io.ReaderAt = d.disk
+	switch {
+	case op.Kind == driver.Flush && d.unpacked == nil:
+		return d.disk.Check()
+	case op.Kind == driver.Flush:
+		return nil
+	case op.Offset+int64(len(op.Buf)) > d.size:
+		return errors.New("a read runs past the end of the disk")
+	case d.unpacked != nil:
+		from = d.unpacked
+	}
+	for at := 0; at < len(op.Buf); at += wrapper.MaxRead {
+		if _, err := from.ReadAt(op.Buf[at:min(at+wrapper.MaxRead, len(op.Buf))], op.Offset+int64(at)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// unpackAll leaves things as they are if there is no room.
+func (d *inflating) unpackAll() error {
+	d.tried = true
+	d.gen.Side.Tell("unpacking %s into %s, since it is read out of order", d.gen.Side.Name, driver.Printable(scratch.Folder()))
+	switch all, err := d.store(d.name, d.file, max(d.file.Size, 0)); {
+	case errors.Is(err, driver.ErrUnusable):
+		d.gen.Side.Tell("going on slowly: %v", err)
+	case err != nil:
+		return err
+	case all.Size != d.size:
+		return wrapper.Damage("has changed its size while it was read")
+	default:
+		d.unpacked = all.local
+		d.disk.Close()
+	}
+	return nil
+}
+
+// Interrupt has nothing to do, since all reads end with the generation's context.
+func (*inflating) Interrupt(bool) {}
+
+func (d *inflating) Close(cause error) error {
+	close(d.calls)
+	<-d.ended
+	return cause
+}
