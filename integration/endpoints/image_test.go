@@ -153,7 +153,7 @@ func TestAGzipFileIsReadToTheEndOfItsLastMemberOrRefused(t *testing.T) {
 	b := testbed.Parallel(t)
 	parts := []string{b.Mixed(MiB), b.Blank(0), b.Mixed(MiB + 77), b.Blank(200 * KiB)}
 	whole, packed := b.File(".img", b.Tool("cat", parts...)), b.Tool("gzip", append([]string{"-1", "-c"}, parts...)...)
-	for _, content := range []string{packed, packed + strings.Repeat("\x00", 512)} {
+	for _, content := range []string{packed, packed + strings.Repeat("\x00", 512), packed + "a signature"} {
 		file, dst := b.File(".gz", content), b.Path(".img")
 		for _, source := range []string{file, publish(b, file).URL} {
 			anew(b, testbed.OK, "-f", "gzip", source, dst)
@@ -161,8 +161,8 @@ func TestAGzipFileIsReadToTheEndOfItsLastMemberOrRefused(t *testing.T) {
 		}
 	}
 	spoilt := packed[:len(packed)-5] + "?" + packed[len(packed)-4:]
-	for _, content := range []string{"", packed[:len(packed)/2], packed[:len(packed)-8], packed + "\x1f", packed + "and some text", spoilt} {
-		anew(b, testbed.Unreachable, "-f", "gzip", b.File(".gz", content), "null:").Says("cannot unpack")
+	for _, content := range []string{"", packed[:len(packed)/2], packed[:len(packed)-8], packed + "\x1f", packed + strings.Repeat("text", 20*KiB), spoilt} {
+		anew(b, testbed.Refused, "-f", "gzip", b.File(".gz", content), "null:").Says("is (cut short|damaged)")
 	}
 }
 
@@ -171,7 +171,7 @@ func TestAMissingHelperIsNamedWithItsPackage(t *testing.T) {
 	raw := b.Dense(KiB)
 	b.Setenv("PATH", b.Dir)
 	anew(b, testbed.Unreachable, "-O", "qcow2", raw, b.Path(".qcow2")).Says("qemu-utils")
-	anew(b, testbed.Unreachable, "-f", "xz", raw, "null:").Says("package nbdkit")
+	anew(b, testbed.Unreachable, "-f", "xz", raw, "null:").Says("package xz-utils")
 }
 
 func TestAHelperIsFoundWithoutAPathAndGetsSpareStandardInput(t *testing.T) {

@@ -1,0 +1,169 @@
+package wrapper
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"math/rand/v2"
+	"os/exec"
+	"slices"
+	"testing"
+	"testing/iotest"
+)
+
+func text(size int) []byte {
+	data, random := make([]byte, size), rand.New(rand.NewPCG(uint64(size), 0))
+	for i := 0; i < size; i += 16 {
+		data[i] = byte(random.Int())
+	}
+	return data
+}
+
+func pack(t testing.TB, data []byte, command string) []byte {
+	t.Helper()
+	cmd := exec.Command("sh", "-c", command)
+	cmd.Stdin = bytes.NewReader(data)
+	packed, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("%s: %v", command, err)
+	}
+	return packed
+}
+
+func fileOf(kind Kind, packed []byte) *File {
+	return &File{Source: Local(bytes.NewReader(packed), int64(len(packed))), Kind: kind, Start: (*exec.Cmd).Start}
+}
+
+func open(t *testing.T, f *File) *Disk {
+	t.Helper()
+	index, err := f.Index(t.Context())
+	if err != nil {
+		t.Fatal(err)
+	}
+	d := f.Disk(t.Context(), index)
+	t.Cleanup(d.Close)
+	return d
+}
+
+// readAll goes by the Disk, in pieces.
+func readAll(ctx context.Context, f *File) ([]byte, error) {
+	index, err := f.Index(ctx)
+	if err != nil {
+		return nil, err
+	}
+	d := f.Disk(ctx, index)
+	defer d.Close()
+	return io.ReadAll(io.NewSectionReader(d, 0, min(index.Size, MaxRead)))
+}
+
+const (
+	skippable = "\x50\x2a\x4d\x18\x03\x00\x00\x00abc"
+	sizedZstd = `f=$(mktemp); cat >"$f"; zstd -c1 "$f"; rm "$f"`
+)
+
+func TestEveryValidShapeIsReadAtAnyOffset(t *testing.T) {
+	a, b := text(recentBytes+77), text(5<<20)
+	whole, zeroes := slices.Concat(a, b), make([]byte, 70<<10)
+	for name, f := range map[string]*File{
+		"xz streams":    fileOf(XZ, slices.Concat(pack(t, a, "xz -0 --block-size=1MiB"), zeroes[:4], pack(t, nil, "xz"), pack(t, b, "xz -0 -C sha256"), zeroes)),
+		"zstd frames":   fileOf(Zstd, slices.Concat([]byte(skippable), pack(t, a, sizedZstd), []byte(skippable), pack(t, b, sizedZstd), []byte(skippable))),
+		"zstd of pipes": fileOf(Zstd, slices.Concat(pack(t, a, sizedZstd), pack(t, b, "zstd -1"))),
+		"gzip members":  fileOf(Gzip, slices.Concat(pack(t, a, "gzip -1"), zeroes, pack(t, nil, "gzip"), pack(t, b, "gzip -1"), []byte("signed"))),
+		"none":          fileOf(None, whole),
+	} {
+		t.Run(name, func(t *testing.T) {
+			d, size := open(t, f), len(whole)
+			if d.index.Size != int64(size) {
+				t.Fatalf("the size is %d, not %d", d.index.Size, size)
+			}
+			for _, at := range []int{size - MaxRead, 0, len(a) - 5, 3 << 20, 1<<20 - 1, recentBytes - 9, size - 1, len(a)} {
+				got := make([]byte, min(MaxRead, size-at))
+				if _, err := d.ReadAt(got, int64(at)); err != nil || !bytes.Equal(got, whole[at:][:len(got)]) {
+					t.Fatalf("wrong data at %d, with the error %v", at, err)
+				}
+			}
+		})
+	}
+}
+
+func TestNoCutAndNoWrongBytePassesForAnotherDisk(t *testing.T) {
+	data := text(600)
+	for kind, command := range map[Kind]string{Gzip: "gzip", XZ: "xz -0 --block-size=300", Zstd: sizedZstd} {
+		packed := pack(t, data, command)
+		for i := range packed {
+			if _, err := readAll(t.Context(), fileOf(kind, packed[:i])); !errors.As(err, new(Damage)) {
+				t.Fatalf("%s cut at %d gives %v", kind, i, err)
+			}
+			spoilt := slices.Concat(packed, packed)
+			spoilt[len(packed)+i] ^= 0x10
+			if got, err := readAll(t.Context(), fileOf(kind, spoilt)); !errors.As(err, new(Damage)) && !bytes.Equal(got, slices.Concat(data, data)) {
+				t.Fatalf("%s spoilt at %d gives other data, and %v", kind, i, err)
+			}
+		}
+	}
+}
+
+func TestThePartBeforeAWrongChecksumIsNeverReadToItsEnd(t *testing.T) {
+	const blockBytes = 4 << 20
+	packed := pack(t, text(3*blockBytes), "xz -0 --block-size=4MiB")
+	f := fileOf(XZ, packed)
+	packed[open(t, f).index.parts[1].packed-1] ^= 1
+	for name, read := range map[string]func(*Disk) error{
+		"its last byte": func(d *Disk) error { return second(d.ReadAt(make([]byte, 1), blockBytes-1)) },
+		"a later part":  func(d *Disk) error { return second(d.ReadAt(make([]byte, 1), 2*blockBytes)) },
+		"a check":       (*Disk).Check,
+	} {
+		d := open(t, f)
+		err := second(d.ReadAt(make([]byte, 1), 0))
+		if err == nil {
+			err = read(d)
+		}
+		if !errors.As(err, new(Damage)) {
+			t.Errorf("%s gives %v", name, err)
+		}
+	}
+}
+
+func second(_ int, err error) error { return err }
+
+func TestASourceThatFailsIsNoDamage(t *testing.T) {
+	lost := errors.New("lost")
+	for kind, command := range map[Kind]string{Gzip: "gzip", XZ: "xz -0", Zstd: sizedZstd} {
+		packed := pack(t, text(64<<10), command)
+		for _, at := range []int{0, len(packed) / 2, len(packed)} {
+			f := fileOf(kind, packed)
+			f.Seeks, f.Open = false, func(context.Context, int64, int64) io.ReadCloser {
+				return io.NopCloser(io.MultiReader(bytes.NewReader(packed[:at]), iotest.ErrReader(lost)))
+			}
+			if _, err := readAll(t.Context(), f); !errors.Is(err, lost) {
+				t.Errorf("%s lost at %d gives %v", kind, at, err)
+			}
+		}
+	}
+}
+
+func TestAWindowBeyondTheLimitIsRefused(t *testing.T) {
+	if _, err := readAll(t.Context(), fileOf(Zstd, pack(t, text(99), "zstd --long=31"))); !errors.Is(err, errWindow) {
+		t.Error(err)
+	}
+}
+
+func FuzzAnIndexLiesWithinItsFile(f *testing.F) {
+	f.Add(slices.Concat(pack(f, text(99), "xz -0 --block-size=50"), make([]byte, 8), pack(f, text(9), "xz -0")))
+	f.Add(slices.Concat([]byte(skippable), pack(f, text(99), sizedZstd)))
+	f.Add(append(pack(f, text(99), "gzip"), "\x00signed"...))
+	f.Fuzz(func(t *testing.T, packed []byte) {
+		for _, find := range []func(context.Context) (*Index, error){fileOf(XZ, packed).indexXZ, fileOf(Zstd, packed).indexZstd, fileOf(Gzip, packed).Index} {
+			index, err := find(t.Context())
+			if err != nil && !errors.As(err, new(Damage)) {
+				t.Fatal(err)
+			}
+			for i := 0; index != nil && i < len(index.parts); i++ {
+				if p := index.parts[i]; p.offset < 0 || p.offset > index.start(i+1) || p.packed < 0 || p.packed+p.unpadded > int64(len(packed)) {
+					t.Fatalf("part %d is %+v", i, p)
+				}
+			}
+		}
+	})
+}
