@@ -12,6 +12,7 @@ needs=(
 	/usr/bin/time:time
 	/usr/lib/openssh/sftp-server:openssh-sftp-server
 	/usr/sbin/sshd:openssh-server
+	curl:curl
 	fio:fio
 	fish:fish
 	gcc:gcc

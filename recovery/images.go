@@ -2,6 +2,7 @@ package recovery
 
 import (
 	"fmt"
+	"path"
 	"strings"
 
 	"nbdcpy/journal"
@@ -54,17 +55,24 @@ func (s *Session) imageWarnings(h headers) (events []journal.Event) {
 	return events
 }
 
+const wholeVMDK = "to copy the whole disk, give -f vmdk with the small .vmdk file that lists the pieces"
+
+// warnOfPiece comes before the source is opened, since QEMU refuses most pieces without saying why.
+func (s *Session) warnOfPiece(source *journal.Disk) {
+	if format, name := formatOf(source), fileName(source); format == "vmdk" && isPiece(name, nil) ||
+		strings.HasPrefix(format, "vmdk.") && isPiece(strings.TrimSuffix(name, path.Ext(name)), nil) {
+		s.warn("the source is named like one piece of a VMDK; " + wholeVMDK)
+	}
+}
+
 // sourceWarning returns what the source's bytes look like, and what to say of that, if anything.
 func sourceWarning(format, name string, header []byte) (*container, string) {
-	const wholeVMDK = "to copy the whole disk, give -f vmdk with the small .vmdk file that lists the pieces"
 	subject, wrapper := "the source", compression(format)
 	if wrapper != nil {
 		subject, name = "what is inside the source", wrapper.strip(name)
 	}
 	c, how := resembles(name, header)
-	if format == "vmdk" && isPiece(name, nil) {
-		return nil, "the source is named like one piece of a VMDK; " + wholeVMDK
-	} else if header != nil && isPiece(name, header) {
+	if header != nil && isPiece(name, header) {
 		return c, subject + " looks like one piece of a VMDK, and is copied as bytes; " + wholeVMDK
 	} else if c == nil {
 		return nil, ""

@@ -66,21 +66,6 @@ func (s *Session) seal(last bool) error {
 	return s.sealSource(source)
 }
 
-// sealArchive has a compressed source go on to the checksum that covers the last bytes which
-// a range or a list has taken of it. Any other pass has come to all of its checksums by itself.
-func (s *Session) sealArchive() error {
-	course, disk := s.store.State().Course, &s.job.Disks[src]
-	partial := s.job.Ranged || course.Lists != journal.Lists{}
-	if !partial || !isWrapped(disk) || !s.met[src].reached || s.stopped || !s.decision.Copies() || course.Stage == journal.Copied || s.job.Length == 0 {
-		return nil
-	}
-	chores := []transport.Op{read(src, disk.Offset+s.job.Length-1, make([]byte, 1))}
-	if s.loop.Info(src).CanFlush {
-		chores = append(chores, transport.Op{Kind: transport.Flush, Side: src})
-	}
-	return s.run(scheduler.Plan{Sides: [2]scheduler.Scrutiny{src: scheduler.AnyDisk}, Chores: chores})
-}
-
 // spoilt records that a pass has lost its destination, so that what it has confirmed does not count until it has been checked.
 func (s *Session) spoilt(why error) error {
 	if !s.entered || s.store.State().Course.Stage == journal.Copied {

@@ -126,7 +126,9 @@ func (s *Session) Close() error {
 }
 
 // run carries out a plan on a job that exists.
-func (s *Session) run(plan scheduler.Plan) error { return s.classify(s.loop.Run(plan)) }
+func (s *Session) run(plan scheduler.Plan) error {
+	return s.classify(s.distrustArchive(s.loop.Run(plan)))
+}
 
 // ErrUnworkable marks work under way that would fail in the same way if it were tried again.
 var ErrUnworkable = errors.New("unworkable")

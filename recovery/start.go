@@ -88,6 +88,7 @@ var firstContact = scheduler.Plan{Sides: [2]scheduler.Scrutiny{scheduler.AnyDisk
 
 // connect reaches the disks of a new job.
 func (s *Session) connect(spec Spec) error {
+	s.warnOfPiece(&spec.Job.Disks[src])
 	if err := s.loop.Run(firstContact); err != nil {
 		return asRefusal(err)
 	}

@@ -63,6 +63,8 @@ var workloads = []workload{
 	{"sparse-1t-20ms", "256 MiB of data in 1 TiB, links of 20 ms and 100 MiB/s", sparse(tib, over(near), 0.15)},
 	{"fragmented", "1 GiB of short runs of data, holes and zeroes", fragmented},
 	{"file-to-file", "2 GiB between files on disk, from a cold cache", fileToFile},
+	{"download-zstd", "1 GiB of a system disk in a zstd file, from a web server on loopback", downloadZstd},
+	{"download-qcow2-xz", "256 MiB of it in a qcow2.xz file", downloadImageInXZ},
 	{"real-disk", "2 GiB to an export of a new file on disk", realDisk},
 	{"tls", "2 GiB of data, TLS on both sides", overTLS},
 	{"verify", "check a copy of 2 GiB", verify},

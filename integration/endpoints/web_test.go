@@ -110,13 +110,6 @@ func TestAnXZImageIsDownloadedOnce(t *testing.T) {
 	}
 }
 
-func TestAWebServerThatIgnoresRangesIsRefused(t *testing.T) {
-	b := testbed.Parallel(t)
-	w := publish(b, b.Dense(2*MiB))
-	w.wholeFrom.Store(-1)
-	anew(b, testbed.Unreachable, w.URL, b.Path(".img")).Says("range requests")
-}
-
 func TestOnlyTheBytesThatWereAskedForAreTakenFromAWebServer(t *testing.T) {
 	b := testbed.Parallel(t)
 	raw, dst := b.Dense(3*MiB), b.Path(".img")

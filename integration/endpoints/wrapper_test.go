@@ -215,6 +215,19 @@ func TestADamagedArchiveIsFinalEvenForARangeBeforeItsChecksum(t *testing.T) {
 	}
 }
 
+func TestWhatWasCopiedBeforeAChecksumFailedIsNotTrusted(t *testing.T) {
+	b := testbed.Parallel(t)
+	raw, dst := b.Dense(64*MiB), b.Path(".img")
+	sound := b.File(".zst", b.Tool("zstd", "-c1", raw))
+	spoilt := b.Clone(sound)
+	b.Poke(spoilt, 10*KiB, []byte("flip"))
+	w := publish(b, spoilt)
+	isFinal(b, b.Start("run", "-f", "zstd", w.URL, dst), "is damaged")
+	w.replace(b, sound, w.file.Load().modified)
+	b.Run(testbed.OK, "run", "--resume", "-f", "zstd", w.URL, dst)
+	b.Same(raw, dst)
+}
+
 func TestAnImageInAWrapperMustBeWholeAndAlone(t *testing.T) {
 	b := testbed.Parallel(t)
 	base, top := converted(b, b.Dense(MiB), "qcow2"), b.Path(".qcow2")
@@ -252,12 +265,13 @@ func TestADiskOfAnOVAIsChosenCheckedAndReadWhereItLies(t *testing.T) {
 	b.Tool("qemu-img", "convert", "-f", "raw", "-O", "vmdk", "-o", "subformat=streamOptimized", raws[0], vmdk)
 	disks := []string{vmdk, raws[1]}
 	ova := appliance(b, manifestOf(b, disks...), disks...)
-	b.Setenv("TMPDIR", b.Path(".absent"))
 	for _, source := range []string{ova, newMirror(b, ova).URL} {
 		anew(b, testbed.Refused, "-f", "ova", source, "null:").Says("disk=NAME.*" + filepath.Base(disks[0]) + ".*" + filepath.Base(disks[1]))
 		for i, disk := range disks {
 			dst := b.Path(".img")
-			anew(b, testbed.OK, "-f", "ova", source+"?disk="+filepath.Base(disk), dst)
+			if said := anew(b, testbed.OK, "-f", "ova", source+"?disk="+filepath.Base(disk), dst).Output(); strings.Contains(said, "unpacking") {
+				b.Errorf("%s", said)
+			}
 			b.Same(raws[i], dst)
 			b.Run(testbed.OK, "sync")
 		}
@@ -295,11 +309,14 @@ func TestAWarningNamesTheFormatThatWasMeant(t *testing.T) {
 		"-f ova":                       {appliance(b, "", raw)},
 		"-f ova.gz":                    {"-f", "gzip", packed(b, appliance(b, "", raw), "gz")},
 		"looks like one piece":         {b.Clone(extent)},
-		"named like one piece":         {"-f", "vmdk", extent},
 		"zip archive.*unpack it first": {b.File(".bin", "PK\x03\x04")},
 	} {
 		anew(b, testbed.OK, append(args, "null:")...).Says(want)
 	}
+	b.Journal = b.Path(".job")
+	p := b.Start("run", "-f", "vmdk", extent, "null:")
+	p.Wait()
+	p.Says("named like one piece")
 	if said := anew(b, testbed.OK, "-f", "raw.zst", image, "null:").Output(); strings.Contains(said, "like a") {
 		b.Errorf("raw was meant, yet: %s", said)
 	}

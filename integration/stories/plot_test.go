@@ -26,7 +26,7 @@ type step struct {
 }
 
 func drawPlot(r *rand.Rand) plot {
-	p := plot{from: draw(r, kinds), to: draw(r, kinds), fresh: r.IntN(2) == 0}
+	p := plot{from: draw(r, sources), to: draw(r, kinds), fresh: r.IntN(2) == 0}
 	for commands := firstCommands; len(p.steps) < stepsInAStory; commands = laterCommands {
 		s := step{command: draw(r, commands), ending: draw(r, endings), during: drawEvent(r), after: drawEvent(r)}
 		s.moment = draw(r, slices.DeleteFunc(slices.Clone(moments), func(m moment) bool { return !strings.Contains(s.words, m.needs) }))

@@ -27,6 +27,14 @@ var kinds = []kind{
 	{DiskKind: testbed.StockExport},
 }
 
+// sources also has the kinds that cannot be written.
+var sources = append(slices.Clone(kinds),
+	kind{DiskKind: testbed.LocalZstd, named: true, timed: true},
+	kind{DiskKind: testbed.FarGzip, named: true, timed: true},
+	kind{DiskKind: testbed.ImageInXZ, named: true, timed: true},
+	kind{DiskKind: testbed.LocalOVA, named: true, timed: true},
+)
+
 // command is a verb and its flags. Its exit 0 promises equal disks, unless it only looks.
 type command struct {
 	words string

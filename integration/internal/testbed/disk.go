@@ -10,7 +10,7 @@ import (
 // DiskKind is a way to keep a disk in a file, and to name it to nbdcpy.
 type DiskKind struct {
 	Name string
-	// Format is the file's, in QEMU's words.
+	// Format is the file's, in QEMU's words, or one of the wrappings.
 	Format string
 	// Reach starts whatever the disk needs, and returns its endpoint.
 	Reach func(*Disk) string
@@ -24,7 +24,35 @@ var (
 	FarImage    = DiskKind{"far qcow2", "qcow2", byLogin}
 	StockExport = DiskKind{"export", "raw", byServer}
 	CommandFile = DiskKind{"command", "raw", func(d *Disk) string { return "[ nbdkit file " + d.Path + " ]" }}
+	// These can only be sources.
+	LocalZstd = DiskKind{"zstd", "zstd", byPath}
+	FarGzip   = DiskKind{"far gzip", "gzip", byLogin}
+	ImageInXZ = DiskKind{"qcow2.xz", "qcow2.xz", byPath}
+	LocalOVA  = DiskKind{"ova", "ova", byPath}
 )
+
+// wrappings has scripts that turn the file $1 into the file $2, in place if that exists.
+var wrappings = map[string]struct{ pack, unpack string }{
+	"zstd": {`zstd -c1 "$1" >"$2"`, `zstd -dc "$1" >"$2"`},
+	"gzip": {`gzip -c1 "$1" >"$2"`, `gzip -dc "$1" >"$2"`},
+	"qcow2.xz": {
+		`qemu-img convert -f raw -O qcow2 "$1" "$1.q" && xz -c0 "$1.q" >"$2" && rm "$1.q"`,
+		`xz -dc "$1" >"$2.q" && qemu-img convert -f qcow2 -O raw "$2.q" "$2" && rm "$2.q"`,
+	},
+	"ova": {
+		`qemu-img convert -f raw -O vmdk "$1" "$1.vmdk" && tar -C / -c "${1#/}.vmdk" >"$2" && rm "$1.vmdk"`,
+		`tar -xOf "$1" >"$2.q" && qemu-img convert -f vmdk -O raw "$2.q" "$2" && rm "$2.q"`,
+	},
+}
+
+// pack turns a raw file into one of the disk's format.
+func (d *Disk) pack(raw, file string) {
+	if w, wrapped := wrappings[d.Format]; wrapped {
+		d.site.Tool("sh", "-c", w.pack, "sh", raw, file)
+	} else {
+		d.site.Tool("qemu-img", "convert", "-f", "raw", "-O", d.Format, raw, file)
+	}
+}
 
 func byPath(d *Disk) string { return d.Path }
 
@@ -82,7 +110,7 @@ func (d *Disk) Replace(content []byte) {
 	file := b.File(".new", string(content))
 	if raw := file; d.Format != "raw" {
 		file = b.Path(".new")
-		b.Tool("qemu-img", "convert", "-f", "raw", "-O", d.Format, raw, file)
+		d.pack(raw, file)
 		b.Must(os.Remove(raw))
 	}
 	b.Must(os.Rename(file, d.Path))
@@ -97,6 +125,10 @@ func (d *Disk) Write(offset int64, data []byte) {
 	b.Until("the time of "+d.Path+" to move", func() bool {
 		if d.Format == "raw" {
 			b.Poke(d.Path, offset, data)
+		} else if _, wrapped := wrappings[d.Format]; wrapped {
+			content := d.Content()
+			copy(content[offset:], data)
+			d.pack(b.File(".raw", string(content)), d.Path)
 		} else {
 			b.Tool("qemu-io", "--image-opts", "driver="+d.Format+",file.locking=off,file.filename="+d.Path,
 				"-c", fmt.Sprintf("write -s %s %d %d", b.File(".data", string(data)), offset, len(data)))
@@ -114,7 +146,11 @@ func (d *Disk) Content() []byte {
 	raw := d.Path
 	if d.Format != "raw" {
 		raw = b.Path(".raw")
-		b.Tool("qemu-img", "convert", "--force-share", "-f", d.Format, "-O", "raw", d.Path, raw)
+		if w, wrapped := wrappings[d.Format]; wrapped {
+			b.Tool("sh", "-c", w.unpack, "sh", d.Path, raw)
+		} else {
+			b.Tool("qemu-img", "convert", "--force-share", "-f", d.Format, "-O", "raw", d.Path, raw)
+		}
 		defer func() { b.Must(os.Remove(raw)) }()
 	}
 	content, err := os.ReadFile(raw)

@@ -21,11 +21,6 @@ const (
 	retryStep    = 250 * time.Millisecond
 )
 
-// download returns the whole file. See downloadFrom.
-func (o *origin) download(ctx context.Context, timeout time.Duration) io.ReadCloser {
-	return o.downloadFrom(ctx, timeout, 0)
-}
-
 // downloadFrom returns the file from start on. When a reply breaks off, or is silent for a
 // timeout that is not zero, it asks for the rest. A server without ranges then sends the
 // earlier bytes again, which are dropped. Only the file's end gives io.EOF, and another

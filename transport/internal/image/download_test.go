@@ -91,7 +91,7 @@ func TestADownloadWithoutRangesOrLengthIsOfOneVersion(t *testing.T) {
 		if _, _, err := o.read(t.Context(), 0, 1); !o.inOrder || o.size != -1 || !errors.Is(err, errNoRanges) {
 			t.Errorf("in order %v, size %d, and a read gives %v", o.inOrder, o.size, err)
 		}
-		got, err := io.ReadAll(o.download(t.Context(), 0))
+		got, err := io.ReadAll(o.downloadFrom(t.Context(), 0, 0))
 		if same := bytes.Equal(older, later); same && (err != nil || !bytes.Equal(got, older)) || !same && !errors.Is(err, errChanged) {
 			t.Errorf("the same file %v: %d bytes, and %v", same, len(got), err)
 		}
@@ -102,7 +102,7 @@ func TestADownloadThatBringsNothingFailsAndIsNoEndOfFile(t *testing.T) {
 	o := originOf(t, func(n int, w http.ResponseWriter, r *http.Request) {
 		withRanges(&breaking{ResponseWriter: w, left: 1 - min(n, 1)}, r, noise(1, 1000))
 	})
-	if _, err := io.ReadAll(o.download(t.Context(), 0)); err == nil || errors.Is(err, io.ErrUnexpectedEOF) {
+	if _, err := io.ReadAll(o.downloadFrom(t.Context(), 0, 0)); err == nil || errors.Is(err, io.ErrUnexpectedEOF) {
 		t.Errorf("got %v", err)
 	}
 }

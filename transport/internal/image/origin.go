@@ -20,7 +20,7 @@ var errNoRanges = errors.New("the web server does not take range requests, which
 // byte of a reply that shows another version. Its errors never hold a URL.
 type origin struct {
 	version
-	// inOrder says that the server has no ranges, so only download works. Only then can the size be -1.
+	// inOrder says that the server has no ranges, so only downloadFrom works. Only then can the size be -1.
 	inOrder bool
 
 	url       string
