@@ -321,3 +321,17 @@ func TestAWarningNamesTheFormatThatWasMeant(t *testing.T) {
 		b.Errorf("raw was meant, yet: %s", said)
 	}
 }
+
+func TestACompressedDiskThatIsServedOutOfOrderIsUnpackedAfterAll(t *testing.T) {
+	b := testbed.Parallel(t)
+	raw, uri := b.Blank(256*MiB), testbed.UnixURI(b.Path(".sock"))
+	var reads []string
+	for at := int64(250); at > 0; at -= 20 {
+		b.Poke(raw, at*MiB, bytes.Repeat([]byte{byte(at)}, KiB))
+		reads = append(reads, fmt.Sprintf("read -P %d %dM 1k", at, at))
+	}
+	p := b.Start("serve", "--no-background", "--listen", uri, "-f", "zstd", packed(b, raw, "zst"), b.Path(".img"))
+	b.AwaitExport(p, uri)
+	b.QemuIO("raw", uri, reads...)
+	p.Says("read out of order")
+}
