@@ -12,6 +12,7 @@ type Side struct {
 	Source   bool
 	Writable bool   // a destination that is not read-only
 	Shared   bool   // other processes write other ranges of it
+	Far      bool   // it is a far end's
 	Bitmap   string // the dirty bitmap that it must offer, if any
 	Other    *Side  // the copy's other side
 	// These three are as in transport.Config.

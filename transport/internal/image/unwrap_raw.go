@@ -13,6 +13,9 @@ import (
 )
 
 const (
+	// recentBytes are kept for reads that come late. A far end's come by several paths, which overtake each other.
+	recentBytes    = 16 << 20
+	farRecentBytes = 64 << 20
 	// maxHanded bounds the ops among which the next is chosen.
 	maxHanded = 1024
 	// A disk is unpacked after all once reads out of order have wasted wastedDisks times its size, and leastWaste.
@@ -36,8 +39,12 @@ func (u *unwrapping) serveRaw(p piece, kind wrapper.Kind) (driver.Driver, driver
 		}
 		u.indexes[p.name] = index
 	}
+	recent := int64(recentBytes)
+	if u.gen.Side.Far {
+		recent = farRecentBytes
+	}
 	d := &inflating{
-		unwrapping: u, name: p.name, file: file, size: index.Size, disk: file.Disk(u.gen.Ctx, index),
+		unwrapping: u, name: p.name, file: file, size: index.Size, disk: file.Disk(u.gen.Ctx, index, recent),
 		calls: make(chan *driver.Call, maxHanded), ended: make(chan struct{}),
 	}
 	if done, has := u.files[p.name]; has {

@@ -59,7 +59,7 @@ func (s *server) open(r *request) {
 
 func (s *server) prepare(o *wire.Opening) (err error) {
 	side := &s.side
-	side.Name, side.Bitmap = wire.Text(o.Name), o.Bitmap
+	side.Name, side.Bitmap, side.Far = wire.Text(o.Name), o.Bitmap, true
 	side.Source, side.Writable, side.Shared = o.Source, o.Writable && !o.Source, o.Shared
 	side.Reserved, side.StateDir, side.ImageOptions = o.Reserved, s.config.StateDir, o.ImageOptions
 	s.notices = make(chan string, maxNotices)

@@ -9,8 +9,6 @@ import (
 const (
 	// MaxRead bounds one read of a Disk.
 	MaxRead = 4 << 20
-	// recentBytes are kept, for reads that come a little out of order.
-	recentBytes = 16 << 20
 	// maxRunBlocks bounds the blocks that one process of xz is given.
 	maxRunBlocks = 4096
 )
@@ -36,8 +34,9 @@ type Disk struct {
 	furthest, wasted int64
 }
 
-// Disk returns the file's disk, which can be read until ctx ends or a read fails.
-func (f *File) Disk(ctx context.Context, index *Index) *Disk {
+// Disk returns the file's disk, which can be read until ctx ends or a read fails. It
+// keeps recentBytes, which are at least twice MaxRead, for reads that come a little out of order.
+func (f *File) Disk(ctx context.Context, index *Index, recentBytes int64) *Disk {
 	return &Disk{ctx: ctx, file: f, index: index, recent: make([]byte, min(recentBytes, index.Size)), blocks: maxRunBlocks}
 }
 

@@ -39,7 +39,7 @@ func (x *Index) partAt(offset int64) int {
 
 // ReadsAll reports whether Index has to go through the whole file.
 func (f *File) ReadsAll() bool {
-	return !(f.Kind == XZ && f.Seeks || f.Kind == None && f.Size >= 0)
+	return (f.Kind != XZ || !f.Seeks) && (f.Kind != None || f.Size < 0)
 }
 
 // Index unpacks the file only if that does not state its size.

@@ -41,7 +41,7 @@ func open(t *testing.T, f *File) *Disk {
 	if err != nil {
 		t.Fatal(err)
 	}
-	d := f.Disk(t.Context(), index)
+	d := f.Disk(t.Context(), index, recentBytes)
 	t.Cleanup(d.Close)
 	return d
 }
@@ -52,14 +52,15 @@ func readAll(ctx context.Context, f *File) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := f.Disk(ctx, index)
+	d := f.Disk(ctx, index, recentBytes)
 	defer d.Close()
 	return io.ReadAll(io.NewSectionReader(d, 0, min(index.Size, MaxRead)))
 }
 
 const (
-	skippable = "\x50\x2a\x4d\x18\x03\x00\x00\x00abc"
-	sizedZstd = `f=$(mktemp); cat >"$f"; zstd -c1 "$f"; rm "$f"`
+	recentBytes = 2 * MaxRead
+	skippable   = "\x50\x2a\x4d\x18\x03\x00\x00\x00abc"
+	sizedZstd   = `f=$(mktemp); cat >"$f"; zstd -c1 "$f"; rm "$f"`
 )
 
 func TestEveryValidShapeIsReadAtAnyOffset(t *testing.T) {
