@@ -17,13 +17,15 @@ func isImage(disk *journal.Disk) bool { return formatOf(disk) != "" }
 // isWrapped reports whether a disk may be unpacked as it is read.
 func isWrapped(disk *journal.Disk) bool {
 	format := formatOf(disk)
-	return compression(strings.TrimPrefix(format, "raw.")) != nil || strings.HasPrefix(format, "ova")
+	return compression(strings.TrimPrefix(format, "raw.")) != nil || isAppliance(format)
 }
+
+func isAppliance(format string) bool { return strings.HasPrefix(format, "ova") }
 
 func fileName(disk *journal.Disk) string { return transport.Address(disk.Words).FileName() }
 
 // headers holds the start of each disk that may be an image although no format was named,
-// or only a compression. It is nil for any other, and empty for a file that is yet to be made.
+// or only a compression or an OVA. It is nil for any other, and empty for a file that is yet to be made.
 type headers [2][]byte
 
 // readHeaders returns them, and the reads that fill them.
@@ -31,7 +33,8 @@ func (s *Session) readHeaders(meantRaw [2]bool) (h headers, reads []transport.Op
 	for _, side := range []transport.Side{src, dst} {
 		info, disk := s.loop.Info(side), &s.job.Disks[side]
 		atURL := info.Medium == transport.Export && fileName(disk) != ""
-		if compression(formatOf(disk)) == nil && (meantRaw[side] || isImage(disk) || info.Medium != transport.File && !atURL) {
+		seeks := info.Medium == transport.File || info.Medium == transport.Device && side == src || atURL
+		if compression(formatOf(disk)) == nil && !isAppliance(formatOf(disk)) && (meantRaw[side] || isImage(disk) || !seeks) {
 			continue
 		}
 		if h[side] = make([]byte, min(info.Size, headerBytes)); len(h[side]) > 0 {
@@ -67,6 +70,13 @@ func (s *Session) warnOfPiece(source *journal.Disk) {
 
 // sourceWarning returns what the source's bytes look like, and what to say of that, if anything.
 func sourceWarning(format, name string, header []byte) (*container, string) {
+	if isAppliance(format) { // whose disks go by their names
+		if c, _ := resembles("", header); c != nil {
+			return c, fmt.Sprintf("the disk of the OVA begins like %s, and is copied as bytes; to copy the disk inside it, pack it under a name that ends in %s",
+				c.name, c.extensions[0])
+		}
+		return nil, ""
+	}
 	subject, wrapper := "the source", compression(format)
 	if wrapper != nil {
 		subject, name = "what is inside the source", wrapper.strip(name)

@@ -308,6 +308,8 @@ func TestAWarningNamesTheFormatThatWasMeant(t *testing.T) {
 		"is inside.*-f qcow2.zst":      {"-f", "zstd", image},
 		"-f ova":                       {appliance(b, "", raw)},
 		"-f ova.gz":                    {"-f", "gzip", packed(b, appliance(b, "", raw), "gz")},
+		"OVA begins like a qcow2":      {"-f", "ova", appliance(b, "", b.File(".img", "QFI\xfb"))},
+		"source begins like a gzip":    {b.Loop(b.File(".bin", "\x1f\x8b\x08"+strings.Repeat("\x00", 4093)))},
 		"looks like one piece":         {b.Clone(extent)},
 		"zip archive.*unpack it first": {b.File(".bin", "PK\x03\x04")},
 	} {

@@ -16,20 +16,27 @@ func (u *unwrapping) serveContainer(p piece, format Format) (driver.Driver, driv
 	g := u.gen
 	var command subprocess.Command
 	var place string
-	reader := p.ReaderAt
+	// QEMU reads whole sectors, so it sees the padding behind a member of a tar archive, and so must the check.
+	var seen io.ReaderAt
+	reader, seenBytes := p.ReaderAt, p.Size
+	if p.offset > 0 {
+		seenBytes = (p.Size + sectorBytes - 1) &^ (sectorBytes - 1)
+	}
 	if p.local != nil { // by its descriptor, since it may have no name, or one that leads elsewhere by now
 		place = fmt.Sprintf("file.file.driver=%s,file.file.filename=/proc/%d/fd/%d", fileDriver(p.local), os.Getpid(), p.local.Fd())
+		seen = io.NewSectionReader(p.local, p.offset, seenBytes)
 	} else {
 		place, command.Feeder = "file.file.driver=nbd,file.file.server.type=unix,file.file.server.path="+subprocess.FeederSocket, new(p.origin.feeder())
 		p.origin.headAt = p.offset
 		if err := p.origin.keepHead(g.Ctx); err != nil {
 			return nil, driver.Info{}, err
 		}
+		seen = io.NewSectionReader(originReader{g.Ctx, p.origin}, p.offset, seenBytes)
 		reader = func(ctx context.Context) io.ReaderAt {
 			return io.NewSectionReader(originReader{ctx, p.origin}, p.offset, p.Size)
 		}
 	}
-	if err := standsAlone(g.Side.Name, format, reader(g.Ctx), p.Size); err != nil {
+	if err := standsAlone(g.Side.Name, format, seen, seenBytes); err != nil {
 		return nil, driver.Info{}, err
 	}
 	notes, err := u.checkLayout(format, reader, p.Size)
@@ -37,8 +44,8 @@ func (u *unwrapping) serveContainer(p piece, format Format) (driver.Driver, driv
 		return nil, driver.Info{}, err
 	}
 	options := fmt.Sprintf("driver=%s,file.driver=raw,file.offset=%d,%s", format, p.offset, place)
-	if p.offset > 0 { // tar pads a member to whole sectors, which QEMU asks for
-		options += fmt.Sprintf(",file.size=%d", (p.Size+sectorBytes-1)&^(sectorBytes-1))
+	if p.offset > 0 {
+		options += fmt.Sprintf(",file.size=%d", seenBytes)
 	}
 	if notes.SizeInFooter {
 		options += sizeInFooter

@@ -153,7 +153,8 @@ func (w *Web) vet(g *driver.Generation, file *origin) (findings, error) {
 func standsAlone(name string, format Format, image io.ReaderAt, size int64) error {
 	err := layout.Standalone(string(format), image, size)
 	if _, needy := errors.AsType[layout.Dependence](err); needy {
-		return driver.Markf(driver.ErrUnusable, "%s %w, and a download may not use other files: fetch them all, and copy from there", name, err)
+		return driver.Markf(driver.ErrUnusable, "%s %w, and an image that is downloaded or unpacked may not use other files. "+
+			"As a file of its own it may name any on this host, so put it beside its parts only if you trust its maker", name, err)
 	} else if err != nil {
 		return cmp.Or(refusal(name, format, err), driver.Mark(err, driver.ErrRejected))
 	}

@@ -3,7 +3,6 @@ package subprocess
 import (
 	"bytes"
 	"fmt"
-	"os"
 	"os/exec"
 	"runtime"
 	"syscall"
@@ -23,16 +22,9 @@ func Run(g *driver.Generation, c Command) ([]byte, error) {
 	cmd := exec.CommandContext(g.Ctx, program, c.Argv[1:]...)
 	cmd.Args, cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = c.Argv, c.Dir, &output, &said, lastWordsGrace
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
-	var feeder *subprocess
 	runtime.LockOSThread() // for Pdeathsig
 	defer runtime.UnlockOSThread()
 	g.Loop.Spawns.Count(func() {
-		if c.Feeder != nil {
-			if feeder, err = start(*c.Feeder); err != nil {
-				return
-			}
-			cmd.ExtraFiles = []*os.File{nil, feeder.socket}
-		}
 		if err = cmd.Start(); err != nil {
 			err = cannotStart(c.Argv[0], err)
 		}
@@ -40,11 +32,6 @@ func Run(g *driver.Generation, c Command) ([]byte, error) {
 	if err == nil {
 		if err = cmd.Wait(); err != nil {
 			err = driver.Mark(fmt.Errorf("%s failed (%v); it said: %s", c.Argv[0], err, said.String()), driver.ErrRejected)
-		}
-	}
-	if feeder != nil {
-		if _ = feeder.stop(dropGrace); err != nil { // it has only read
-			err = feeder.quote(err, feeder.Name)
 		}
 	}
 	return output.Bytes(), err

@@ -41,7 +41,7 @@ func (a *Archive) Digest(of Member) (*Digest, error) {
 		if digest, err := find(string(text), of.Name); digest != nil || err != nil {
 			return digest, err
 		}
-		absent = flawf("has a manifest that does not list %q; to do without the check, take the disk out with tar", of.Name)
+		absent = flawf("has a manifest that does not list %q, so it may have been tampered with", of.Name)
 	}
 	return nil, absent
 }
