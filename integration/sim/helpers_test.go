@@ -38,6 +38,11 @@ func (w *world) kills(d *disk, op transport.Op) bool {
 	return true
 }
 
+// gaveUp reports whether a verb has found that it can never work. Before there is a job, that is a refusal.
+func (w *world) gaveUp(err error) bool {
+	return errors.Is(err, recovery.ErrUnworkable) || w.seen == nil && errors.Is(err, recovery.ErrRefused)
+}
+
 // crashHelper copies through a flawed helper, and then through a mended one.
 func (w *world) crashHelper() {
 	d := w.disks[pick(w, src, dst)]
@@ -50,7 +55,9 @@ func (w *world) crashHelper() {
 		first.Used = rangesOf(w.used)
 	}
 	err := w.try(first, false)
-	w.require(errors.Is(err, recovery.ErrUnworkable) == (w.flaw.deaths > 1), "after %d deaths of its helper, the verb says %v", w.flaw.deaths, err)
-	w.flaw = nil
+	w.require(w.gaveUp(err) == (w.flaw.deaths > 1), "after %d deaths of its helper, the verb says %v", w.flaw.deaths, err)
+	if w.flaw = nil; w.seen == nil {
+		w.require(w.try(first, false) == nil, "a copy through the mended helper fails")
+	}
 	w.takeAdvice()
 }

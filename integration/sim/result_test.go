@@ -37,7 +37,7 @@ func (w *world) checkResult(p *process, report recovery.Report, err error) {
 	switch state := w.seen; {
 	case err == nil:
 		w.checkSuccess(p)
-	case errors.Is(err, recovery.ErrUnworkable):
+	case w.gaveUp(err):
 		w.require(w.flaw != nil && !interrupted(err), "the verb gives up for good: %v", err)
 	case errors.Is(err, scheduler.ErrDiffers):
 		w.require(p.misled || w.doubt || len(w.damaged) > 0 || w.sourceAhead || state.Job.Pass < w.owedPass, "the disks are right, and the verb says %v", err)
