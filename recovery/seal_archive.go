@@ -9,7 +9,7 @@ import (
 	"nbdcpy/transport"
 )
 
-// A compressed source gives its bytes before the checksum that covers them, so blocks are confirmed on trust.
+// A compressed source may give its bytes before the checksum that covers them, so blocks are confirmed on trust.
 
 // sealArchive has a compressed source go on to the checksum that covers the last bytes which
 // a range or a list has taken of it. Any other pass has come to all of its checksums by itself.

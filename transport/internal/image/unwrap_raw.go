@@ -26,6 +26,7 @@ const (
 // serveRaw unpacks a raw disk as it is read.
 func (u *unwrapping) serveRaw(p piece, kind wrapper.Kind) (driver.Driver, driver.Info, error) {
 	file := u.compressed(p.Source, kind)
+	file.Fickle = p.origin != nil && kind != wrapper.None
 	if file.ReadsAll() && kind != wrapper.None {
 		file.Source = u.downloaded(p)
 	}
@@ -38,6 +39,15 @@ func (u *unwrapping) serveRaw(p piece, kind wrapper.Kind) (driver.Driver, driver
 			return nil, driver.Info{}, err
 		}
 		u.indexes[p.name] = index
+	}
+	switch {
+	case !file.Fickle:
+	case file.ReadsAll():
+		// A later process reads the same bytes from a download that is kept, and so meets their damage.
+		file.Fickle = u.download == nil || u.download.Path == "" || u.download.Kept() < p.Size
+	case index.ReadsTwice():
+		u.gen.Side.Tell("%s has large blocks, so the copy waits while each is first unpacked for its checksum", u.gen.Side.Name)
+		file.Source = u.downloaded(p)
 	}
 	recent := int64(recentBytes)
 	if u.gen.Side.Far {

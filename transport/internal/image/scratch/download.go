@@ -19,6 +19,8 @@ import (
 const (
 	// headerBytes come before the data, and start with the hash of its version.
 	headerBytes = 4096
+	// maxGapBytes are fetched unasked, so that a download goes on over what lies between the blocks of an xz file.
+	maxGapBytes = 1 << 20
 	// abandonedAfter is when a download that nobody has gone on with is removed.
 	abandonedAfter = 14 * 24 * time.Hour
 )
@@ -97,6 +99,11 @@ func (d *Download) Over(origin wrapper.Source) wrapper.Source {
 	local := wrapper.Local(d.file, headerBytes+origin.Size).Section(headerBytes, origin.Size)
 	both := origin
 	both.Open = func(ctx context.Context, start, end int64) io.ReadCloser {
+		if kept := d.Kept(); kept < start && start-kept <= maxGapBytes {
+			gap := origin.Open(ctx, kept, start)
+			_, _ = io.Copy(&keeper{d, kept}, gap) // or else nothing more is kept
+			_ = gap.Close()
+		}
 		kept := min(max(d.Kept(), start), end)
 		if kept == end {
 			return local.Open(ctx, start, end)

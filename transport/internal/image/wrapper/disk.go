@@ -18,6 +18,7 @@ var errWrongSize = errors.New("it does not unpack to the size that it had at fir
 // Disk reads what is inside a file at any offset, and fastest in ascending order. It is
 // for one goroutine. A part's checksum comes at its end, so the part's last byte is given
 // only once that has held: whoever has read all of a part has had the right bytes.
+// Of a Fickle file, no byte is given before then.
 type Disk struct {
 	ctx   context.Context
 	file  *File
@@ -37,6 +38,9 @@ type Disk struct {
 // Disk returns the file's disk, which can be read until ctx ends or a read fails. It
 // keeps recentBytes, which are at least twice MaxRead, for reads that come a little out of order.
 func (f *File) Disk(ctx context.Context, index *Index, recentBytes int64) *Disk {
+	if f.Fickle {
+		recentBytes += index.heldBytes()
+	}
 	return &Disk{ctx: ctx, file: f, index: index, recent: make([]byte, min(recentBytes, index.Size)), blocks: maxRunBlocks}
 }
 
@@ -55,18 +59,22 @@ func (d *Disk) ReadAt(p []byte, offset int64) (int, error) {
 	if err := d.seek(offset); err != nil {
 		return 0, err
 	}
+	last := d.index.partAt(end - 1)
+	if d.file.Fickle && !d.index.needsProof(last) {
+		end = d.index.start(last + 1)
+	}
 	if err := d.pass(end); err != nil {
 		return 0, err
 	}
 	n := copy(p, d.recent[offset%int64(len(d.recent)):])
 	copy(p[n:], d.recent)
-	d.unchecked = max(d.unchecked, d.index.start(d.index.partAt(end-1)+1))
+	d.unchecked = max(d.unchecked, d.index.start(last+1))
 	return len(p), nil
 }
 
 // Check goes on to the checksum that covers the latest read.
 func (d *Disk) Check() error {
-	if d.index.checked || d.unchecked == 0 {
+	if d.index.checked || d.file.Fickle || d.unchecked == 0 {
 		return nil
 	}
 	return d.pass(d.unchecked)
@@ -133,13 +141,22 @@ func (d *Disk) step() (err error) {
 
 // open starts a run at the next part. After a jump the runs of xz grow slowly, since it reads far ahead.
 func (d *Disk) open() (err error) {
-	parts := d.index.parts
-	if first := parts[d.next]; first.unpadded == 0 {
-		d.run, err = d.file.unpack(d.ctx, first.packed, d.file.Size, nil, nil)
-		d.next = len(parts)
-		return err
+	file, end := d.file, len(d.index.parts)
+	if d.index.parts[d.next].unpadded != 0 {
+		end = min(d.next+d.blocks, end)
 	}
-	d.run, d.next, err = d.file.unpackBlocks(d.ctx, d.index, d.next, min(d.next+d.blocks, len(parts)))
+	if file.Fickle && d.index.needsProof(d.next) {
+		if file, err = file.proven(d.ctx, d.index, d.next); err != nil {
+			return err
+		}
+		end = d.next + 1
+	}
+	for part := d.next + 1; file.Fickle && part < end; part++ {
+		if d.index.needsProof(part) { // which is of a run of its own
+			end = part
+		}
+	}
+	d.run, d.next, err = file.unpackParts(d.ctx, d.index, d.next, end)
 	d.blocks = min(4*d.blocks, maxRunBlocks)
 	return err
 }

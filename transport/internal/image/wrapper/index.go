@@ -2,8 +2,6 @@ package wrapper
 
 import (
 	"context"
-	"errors"
-	"io"
 	"sort"
 )
 
@@ -15,6 +13,7 @@ type Index struct {
 	parts []part
 	// checked says that no checksum is left to fail.
 	checked bool
+	proofs  map[int]*proof // by part
 }
 
 // part is a block of an xz file, some frames of a zstd file, or all of any file.
@@ -55,19 +54,17 @@ func (f *File) Index(ctx context.Context) (index *Index, err error) {
 	if err != nil || index != nil && index.Size > 0 { // no read would ever check an empty one
 		return index, err
 	}
+	index = &Index{parts: []part{{}}, checked: true}
+	if f.Fickle {
+		index.proofs = map[int]*proof{0: {}}
+		f = index.proofs[0].recording(f)
+	}
 	all, err := f.Unpack(ctx)
 	if err != nil {
 		return nil, err
 	}
-	defer func() { _ = all.Close() }()
-	index = &Index{parts: []part{{}}, checked: true}
-	for buffer := make([]byte, bufferBytes); ctx.Err() == nil; {
-		n, err := all.Read(buffer)
-		if index.Size += int64(n); errors.Is(err, io.EOF) {
-			return index, nil
-		} else if err != nil {
-			return nil, err
-		}
+	if index.Size, err = all.drain(ctx); err != nil {
+		return nil, err
 	}
-	return nil, ctx.Err()
+	return index, nil
 }

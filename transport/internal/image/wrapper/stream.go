@@ -3,6 +3,7 @@ package wrapper
 import (
 	"bufio"
 	"context"
+	"errors"
 	"io"
 )
 
@@ -18,6 +19,19 @@ type Stream struct {
 // Unpack returns all that is inside the file.
 func (f *File) Unpack(ctx context.Context) (*Stream, error) {
 	return f.unpack(ctx, 0, f.Size, nil, nil)
+}
+
+// unpackParts decodes the parts from first up to next, which is end unless a stream of xz ends before that.
+func (f *File) unpackParts(ctx context.Context, index *Index, first, end int) (_ *Stream, next int, _ error) {
+	if index.parts[first].unpadded != 0 {
+		return f.unpackBlocks(ctx, index, first, end)
+	}
+	packedEnd := f.Size
+	if end < len(index.parts) {
+		packedEnd = index.parts[end].packed
+	}
+	stream, err := f.unpack(ctx, index.parts[first].packed, packedEnd, nil, nil)
+	return stream, end, err
 }
 
 // unpack decodes a range of the file, between a head and a tail that make it whole.
@@ -50,6 +64,20 @@ func (s *Stream) Read(p []byte) (int, error) {
 		err = s.file.blame(s.in, err)
 	}
 	return n, err
+}
+
+// drain counts the bytes up to the end, and closes the stream.
+func (s *Stream) drain(ctx context.Context) (size int64, _ error) {
+	defer func() { _ = s.Close() }()
+	for buffer := make([]byte, bufferBytes); ctx.Err() == nil; {
+		n, err := s.Read(buffer)
+		if size += int64(n); errors.Is(err, io.EOF) {
+			return size, nil
+		} else if err != nil {
+			return 0, err
+		}
+	}
+	return 0, ctx.Err()
 }
 
 // Close never fails.

@@ -126,6 +126,56 @@ func TestThePartBeforeAWrongChecksumIsNeverReadToItsEnd(t *testing.T) {
 	}
 }
 
+func TestAFickleFileGivesNoWrongByteWhicheverReadingIsSpoilt(t *testing.T) {
+	noise := make([]byte, 64<<10) // which is stored as it is, so only the checksum can tell
+	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
+	small, large := slices.Concat(noise, make([]byte, 5<<20)), slices.Concat(noise, make([]byte, maxHeldBytes))
+	for kind, command := range map[Kind]string{Gzip: "gzip -1", XZ: "xz -0 -T1", Zstd: sizedZstd} {
+		a, b := pack(t, small, command), pack(t, large, command)
+		packed, starts := slices.Concat(a, b, a), []int{0, len(small), len(small) + len(large)}
+		for _, place := range []int{1000, len(a) + 1000} {
+			spoilt := slices.Clone(packed)
+			spoilt[place] ^= 1
+			for bad, readings := 1, 1; bad <= readings+1; bad++ { // the last round spoils none
+				f := fileOf(kind, packed)
+				sound := f.Open
+				f.Fickle, readings = true, 0
+				f.Open = func(ctx context.Context, start, end int64) io.ReadCloser {
+					if start <= int64(place) && int64(place) < end {
+						if readings++; readings == bad {
+							return fileOf(kind, spoilt).Open(ctx, start, end)
+						}
+					}
+					return sound(ctx, start, end)
+				}
+				err := readStarts(t, f, starts, noise)
+				if err != nil && (bad > readings || !errors.As(err, new(Damage))) {
+					t.Errorf("%s spoilt at %d in reading %d of %d gives %v", kind, place, bad, readings, err)
+				} else if err != nil {
+					readings = bad // a later one may follow
+				}
+			}
+		}
+	}
+}
+
+func readStarts(t *testing.T, f *File, starts []int, want []byte) error {
+	index, err := f.Index(t.Context())
+	if err != nil {
+		return err
+	}
+	d, got := f.Disk(t.Context(), index, recentBytes), make([]byte, len(want))
+	defer d.Close()
+	for _, at := range starts {
+		if _, err := d.ReadAt(got, int64(at)); err != nil {
+			return err
+		} else if !bytes.Equal(got, want) {
+			t.Errorf("%s gives wrong data at %d", f.Kind, at)
+		}
+	}
+	return nil
+}
+
 func second(_ int, err error) error { return err }
 
 func TestASourceThatFailsIsNoDamage(t *testing.T) {
