@@ -18,9 +18,11 @@ const (
 	firstByte      = "bytes=0-0"
 )
 
-func newClient() http.Client {
+// newClient makes a connection for each request, unless it reuses them.
+func newClient(reuses bool) http.Client {
 	return http.Client{CheckRedirect: follow, Transport: &http.Transport{
 		Proxy: http.ProxyFromEnvironment, DisableCompression: true, MaxIdleConnsPerHost: driver.MaxConnections, MaxResponseHeaderBytes: maxHeaderBytes,
+		DisableKeepAlives: !reuses,
 	}}
 }
 
@@ -37,7 +39,7 @@ func silence(timeout time.Duration) error {
 }
 
 // ask makes a request, for a range unless bytes is empty.
-func (o *origin) ask(ctx context.Context, method, address, bytes string) (*http.Response, error) {
+func ask(ctx context.Context, client *http.Client, method, address, bytes string) (*http.Response, error) {
 	request, err := http.NewRequestWithContext(ctx, method, address, nil)
 	if err != nil {
 		return nil, errors.New("the URL is malformed")
@@ -46,7 +48,7 @@ func (o *origin) ask(ctx context.Context, method, address, bytes string) (*http.
 	if bytes != "" {
 		request.Header.Set("Range", bytes)
 	}
-	reply, err := o.client.Do(request)
+	reply, err := client.Do(request)
 	failure, failed := errors.AsType[*url.Error](err)
 	if !failed {
 		return reply, err
@@ -59,6 +61,10 @@ func (o *origin) ask(ctx context.Context, method, address, bytes string) (*http.
 		why = "its redirect is malformed"
 	}
 	return nil, fmt.Errorf("cannot reach the web server %.255s: %.400s", driver.Printable(host), driver.Printable(why))
+}
+
+func hasFile(reply *http.Response) bool {
+	return reply.StatusCode == http.StatusOK || reply.StatusCode == http.StatusPartialContent
 }
 
 // part is a Content-Range.

@@ -27,6 +27,9 @@ type origin struct {
 	address   atomic.Pointer[string] // to which url has led
 	resolving chan struct{}          // is full while url is followed again
 	client    http.Client
+	fresh     http.Client // reuses no connection, so a balancer chooses anew
+	// balanced says that the version has come back after a reply with another ETag.
+	balanced atomic.Bool
 	// gone ends, with errChanged, once the version cannot be had.
 	gone  context.Context
 	leave context.CancelCauseFunc
@@ -40,7 +43,7 @@ type origin struct {
 }
 
 func newOrigin(g *driver.Generation, address string) *origin {
-	o := &origin{url: address, resolving: make(chan struct{}, 1), client: newClient()}
+	o := &origin{url: address, resolving: make(chan struct{}, 1), client: newClient(true), fresh: newClient(false)}
 	o.gone, o.leave = context.WithCancelCause(context.Background())
 	context.AfterFunc(g.Ctx, o.client.CloseIdleConnections)
 	return o
@@ -60,7 +63,7 @@ func openOrigin(g *driver.Generation, address string, timeout time.Duration) (*o
 	o := newOrigin(g, address)
 	ctx, cancel := opening(g, timeout)
 	defer cancel()
-	reply, err := o.ask(ctx, http.MethodGet, address, firstByte)
+	reply, err := ask(ctx, &o.client, http.MethodGet, address, firstByte)
 	if err != nil {
 		return nil, err
 	}
@@ -70,7 +73,7 @@ func openOrigin(g *driver.Generation, address string, timeout time.Duration) (*o
 	case reply.StatusCode == http.StatusOK:
 		o.inOrder = reply.ContentLength < 0 || reply.ContentLength > 1
 	default: // the file may be empty, its trouble may pass, or its server may give the size only for HEAD
-		head, err := o.ask(ctx, http.MethodHead, address, "")
+		head, err := ask(ctx, &o.client, http.MethodHead, address, "")
 		if err == nil {
 			_ = head.Body.Close()
 		}
@@ -88,12 +91,22 @@ func openOrigin(g *driver.Generation, address string, timeout time.Duration) (*o
 // reopen is openOrigin for a later generation. It stays with the same mirror and version for as long as those can be had.
 func (o *origin) reopen(g *driver.Generation, timeout time.Duration) (*origin, error) {
 	address := o.address.Load()
-	if *address == o.url || o.gone.Err() != nil || o.size == 0 {
+	if o.gone.Err() != nil || o.size == 0 {
 		return openOrigin(g, o.url, timeout)
+	}
+	if *address == o.url {
+		next, err := openOrigin(g, o.url, timeout)
+		if err != nil {
+			return nil, err
+		} else if !o.differsOnlyInTag(next.version) { // as another node's would
+			next.balanced.Store(o.balanced.Load() && next.version == o.version)
+			return next, nil
+		}
 	}
 	next := newOrigin(g, o.url)
 	next.version, next.inOrder = o.version, o.inOrder
 	next.address.Store(address)
+	next.balanced.Store(o.balanced.Load())
 	ctx, cancel := opening(g, timeout/2) // a silent mirror must leave time for another
 	defer cancel()
 	reply, cause := next.get(ctx, firstByte)
@@ -156,14 +169,14 @@ func (o *origin) resolve(ctx context.Context, failed *string, bytes string, caus
 }
 
 func (o *origin) getFrom(ctx context.Context, address, bytes string) (*http.Response, error) {
-	reply, err := o.ask(ctx, http.MethodGet, address, bytes)
+	reply, err := o.askNodes(ctx, address, bytes)
 	if err != nil {
 		return nil, err
 	}
 	switch size, told := sizeInRefusal(reply); {
 	case told && size != o.size:
 		err = errChanged
-	case reply.StatusCode != http.StatusOK && reply.StatusCode != http.StatusPartialContent:
+	case !hasFile(reply):
 		err = statusError(reply)
 	case !o.admits(reply):
 		err = errChanged

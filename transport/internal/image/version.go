@@ -54,6 +54,10 @@ func (v version) admits(reply *http.Response) bool {
 	return (got.tag == "" || v.tag == "" || got.tag == v.tag) && (got.modified == 0 || v.modified == 0 || got.modified == v.modified)
 }
 
+func (v version) differsOnlyInTag(other version) bool {
+	return v.tag != other.tag && v.size == other.size && v.modified == other.modified
+}
+
 // stamp is zero if only the size is known. It has a digest in place of the server's words, which may be long or secret.
 func (v version) stamp() driver.Stamp {
 	stamp := driver.Stamp{ID: "web", Size: max(v.size, 0), Modified: v.modified}
