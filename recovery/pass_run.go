@@ -44,6 +44,10 @@ func (p *Pass) Run(settings Settings) (report Report, err error) {
 	if p.spec != nil && p.Recorded() && j.Exists() { // a job that starts again trusts nothing of the earlier one
 		transport.Address(listedIn(j.options.Roster, j.Dir()).Job.Disks[src].Words).RemoveDownload()
 	}
+	var earlier journal.Disk
+	if store != nil {
+		earlier = store.State().Job.Disks[src]
+	}
 	engine, err := transport.New(p.transport(settings.Transport))
 	if err != nil {
 		j.store = store
@@ -68,6 +72,9 @@ func (p *Pass) Run(settings Settings) (report Report, err error) {
 		j.state = state
 	}
 	err = errors.Join(err, session.Close(), engine.Close())
+	if store != nil && p.Recorded() && j.state.Job.Disks[src].Name != earlier.Name {
+		transport.Address(earlier.Words).RemoveDownload()
+	}
 	if report.sealed = report.sealed && err == nil; report.sealed && p.Recorded() && j.state != nil && j.state.Finished() {
 		transport.Address(p.Decision.Job.Disks[src].Words).RemoveDownload()
 	}

@@ -91,11 +91,15 @@ func (u *unwrapping) classify(err error) error {
 	if _, flawed := errors.AsType[ova.Flaw](err); !damaged && !flawed {
 		return err
 	}
-	if u.download != nil { // the damage may be its own
-		u.download.Remove()
-		u.download = nil
-	}
+	u.dropDownload() // the damage may be its own
 	return driver.Markf(driver.ErrUnusable, "%s %w", u.gen.Side.Name, err)
+}
+
+func (k *unwrapped) dropDownload() {
+	if k.download != nil {
+		k.download.Remove()
+		k.download = nil
+	}
 }
 
 func (u *unwrapping) peel(p piece, kind wrapper.Kind, content Format) (_ driver.Driver, _ driver.Info, err error) {
@@ -118,7 +122,11 @@ func (u *unwrapping) peel(p piece, kind wrapper.Kind, content Format) (_ driver.
 		}
 	}
 	if content != appliance {
-		return u.serveContainer(p, content)
+		served, info, err := u.serveContainer(p, content)
+		if errors.Is(err, driver.ErrUnusable) { // it is the image that is refused, so no later try needs it
+			u.dropDownload()
+		}
+		return served, info, err
 	}
 	if p, kind, content, err = u.member(p); err != nil {
 		return nil, driver.Info{}, err

@@ -21,6 +21,9 @@ const (
 	outageTimeouts = 10
 )
 
+// untilComplete also holds for a command that ends before there is a job to forget.
+const untilComplete = ", which is kept for another try until the copy is complete; delete that file if you give up"
+
 // unwrap serves a file that is wrapped, or whose server has no ranges.
 func (w *Web) unwrap(g *driver.Generation, file *origin) (driver.Driver, driver.Info, error) {
 	w.unwrapped.begin(g.Side, file.stamp())
@@ -77,9 +80,9 @@ func (u *unwrapping) downloaded(p piece) wrapper.Source {
 	case d.Path == "":
 		side.Tell("downloading %s into %s", humanize.IBytes(uint64(p.Size)), driver.Printable(scratch.Folder()))
 	case d.Kept() == 0:
-		side.Tell("downloading %s into %s, which stays until the job is complete or forgotten", humanize.IBytes(uint64(p.Size)), driver.Printable(d.Path))
+		side.Tell("downloading %s into %s"+untilComplete, humanize.IBytes(uint64(p.Size)), driver.Printable(d.Path))
 	default:
-		side.Tell("%s of %s have been downloaded already, into %s", humanize.IBytes(uint64(d.Kept())), humanize.IBytes(uint64(p.Size)), driver.Printable(d.Path))
+		side.Tell("%s of %s have been downloaded already, into %s"+untilComplete, humanize.IBytes(uint64(d.Kept())), humanize.IBytes(uint64(p.Size)), driver.Printable(d.Path))
 	}
 	u.download = d
 	return d.Over(p.Source)
