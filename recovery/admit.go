@@ -50,6 +50,8 @@ func (s *Session) stillOurs(now transport.Info, when string) error {
 		return overwritten("the destination file has been replaced%s", when)
 	case s.store == nil: // a new job has yet to learn its range
 		return nil
+	case s.job.Prepared && !s.job.Unbounded && now.Size >= 0 && now.Size < s.job.Disks[dst].Offset+s.job.Length:
+		return gone("the destination is not this job's disk, or has shrunk: it has %d bytes, and had %d", now.Size, s.job.Disks[dst].Size)
 	}
 	if later := s.laterJob(now, s.turn); later != "" {
 		return overwritten("%s has written to the destination%s", later, when)

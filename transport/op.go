@@ -88,7 +88,8 @@ const (
 	Sum
 	// Record has the host of a destination with an Identity remember Tenure durably, in
 	// place of its Owner's earlier ones and of those that it covers. It is answered
-	// as a Stat is, and one that cannot be stored shows in Custody.Trouble. It fails
+	// as a Stat is, but of the disk that is open, whatever its name leads to by now.
+	// One that cannot be stored shows in Custody.Trouble. It fails
 	// with EPERM on a side that may not be written.
 	Record
 )

@@ -95,13 +95,17 @@ func (e *engine) onHost(g *generation, op transport.Op) (c transport.Completion,
 		return c, true
 	}
 	c.Sight = &transport.Sight{Custody: d.inode.custody()}
-	if e.deleted {
+	if op.Kind == transport.Record || e.deleted {
 		named = d
-	} else {
+	}
+	if op.Kind == transport.Record || !e.deleted {
 		c.Sight.Identity = named.inode.identity()
 	}
 	if op.Kind != transport.Lock {
-		if e.looked[dst], c.Stamp = e.accidents, new(named.stamp()); d.inode.helper && e.process.decision.Writes {
+		if op.Kind == transport.Stat {
+			e.looked[dst] = e.accidents
+		}
+		if c.Stamp = new(named.stamp()); d.inode.helper && e.process.decision.Writes {
 			c.Stamp = &transport.Stamp{ID: c.Stamp.ID}
 		}
 	}

@@ -153,13 +153,17 @@ func (d *Disk) placed(t *driver.Tenure) *driver.Tenure {
 
 // Look answers Stat and Record.
 func (d *Disk) Look(op *driver.Op) (*driver.Stamp, *driver.Sight, error) {
-	if op.Kind == driver.Record {
-		if err := Record(d.side, d.ledger, d.placed(op.Tenure)); err != nil {
-			return nil, nil, err
-		}
+	if op.Kind != driver.Record {
+		stamp, err := d.stat(d.stampNamed)
+		return &stamp, d.Sight(), err
 	}
-	stamp, err := d.stat()
-	return &stamp, d.Sight(), err
+	if err := Record(d.side, d.ledger, d.placed(op.Tenure)); err != nil {
+		return nil, nil, err
+	}
+	stamp, err := d.stat(d.stampOpen)
+	sight := d.Sight()
+	sight.Identity = d.identity
+	return &stamp, sight, err
 }
 
 // Record is the storing part of the op, for any side's ledger.

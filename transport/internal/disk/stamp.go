@@ -81,15 +81,15 @@ func (d *Disk) Stamp(ctx context.Context) (driver.Stamp, error) {
 	return stamp, err
 }
 
-// stat is the Stamp that answers Stat.
-func (d *Disk) stat() (driver.Stamp, error) {
+// stat is the Stamp that answers Stat or Record.
+func (d *Disk) stat(of func(File) (driver.Stamp, error)) (driver.Stamp, error) {
 	if d.side.Source {
-		return d.stamp(d.stampNamed, Use.unsteady)
+		return d.stamp(of, Use.unsteady)
 	}
 	if d.side.Writable && !d.HelperWrites() {
 		_ = d.syncTimes() // what fails of the data is reported by Flush, on other descriptors
 	}
-	return d.stamp(d.stampNamed, func(u Use) bool { return u.Writes || u.Part })
+	return d.stamp(of, func(u Use) bool { return u.Writes || u.Part })
 }
 
 // HelperWrites reports whether a destination's helper has a file open for writing.

@@ -58,3 +58,14 @@ func TestAFileIsKnownToReachAsFarAsItWasWrittenOrResized(t *testing.T) {
 		}
 	})
 }
+
+func TestARecordSpeaksOfTheOpenFileWhateverItsNameLeadsTo(t *testing.T) {
+	eachSpelling(t, func(t *testing.T, path string, e Endpoint) {
+		d, info := writing(t, e, Config{})
+		Check(errors.Join(os.Rename(path, path+".aside"), os.WriteFile(path, nil, 0o600)))
+		c := answer(t, d, Op{Kind: Record, Side: Destination, Tenure: &Tenure{End: 1, Owner: "job"}})
+		if c.Sight.Identity != info.Identity || c.Stamp.ID != info.Stamp.ID {
+			t.Errorf("%+v, %+v in place of %+v", c.Sight.Identity, c.Stamp, info.Stamp)
+		}
+	})
+}
