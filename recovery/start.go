@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io/fs"
 	"math"
 	"slices"
 	"sync"
@@ -26,6 +27,8 @@ type Spec struct {
 	NoClobber     bool
 	// MustCreate refuses a destination that exists, since options were given for its creation.
 	MustCreate bool
+	// Mode is transport.Config.Mode.
+	Mode fs.FileMode
 	// Unnamed says that the user has not named the job that Job.Start is to replace, and so has not given up its clients' writes.
 	Unnamed bool
 	// MeantRaw, by side, spares the warning that a disk looks like an image.
@@ -145,7 +148,7 @@ func (s *Session) examine(spec *Spec) ([]journal.Event, error) {
 	if err := s.begin(spec.Intent.Lists, spec.Approve); err != nil {
 		return nil, err
 	}
-	return s.warnings(header), nil
+	return append(s.warnings(header), s.modeWarnings(spec.Mode)...), nil
 }
 
 func (s *Session) describe() string {

@@ -21,7 +21,7 @@ func publicInfo(i *driver.Info) *Info {
 		MaxZero: i.MaxZero, LocalWrite: i.LocalWrite, ReadOnly: i.ReadOnly, CanFlush: i.CanFlush, CanFUA: i.CanFUA,
 		CanZero: i.CanZero, CanExtents: i.CanExtents, CanOffload: i.CanOffload, CanSum: i.CanSum, LeastRequest: i.LeastRequest,
 		Engine: i.Engine, Connections: i.Connections, MaxConnections: i.MaxConnections, RoundTrip: i.RoundTrip, SectorSize: i.SectorSize,
-		MaxSize: i.MaxSize,
+		MaxSize: i.MaxSize, Mode: i.Mode,
 	}
 }
 

@@ -3,6 +3,7 @@ package transport
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"runtime"
 	"slices"
 	"time"
@@ -34,6 +35,8 @@ type Config struct {
 	Bitmap string
 	// ImageOptions are qemu-img's options for a destination image that has to be created.
 	ImageOptions string
+	// Mode has the permission bits for a destination file or image that has to be created. Zero leaves them to the umask.
+	Mode fs.FileMode
 	// ReadOnlyDestination opens a destination file or device for reading only.
 	ReadOnlyDestination bool
 	// SharedDestination says that other processes write other ranges of it.
@@ -96,7 +99,7 @@ func New(config Config) (Engine, error) {
 	source.Source, source.Bitmap = true, config.Bitmap
 	destination.Writable, destination.Shared = !config.ReadOnlyDestination, config.SharedDestination
 	destination.Reserved, destination.StateDir = config.Reserved, config.StateDir
-	destination.ImageOptions = config.ImageOptions
+	destination.ImageOptions, destination.Creation.Mode = config.ImageOptions, config.Mode
 	var err error
 	if e.buffers, err = newArena(config.BufferBytes); err != nil {
 		return nil, err

@@ -8,7 +8,10 @@
 // what each reports. A side works in generations, each from a Connect to a Lost.
 package transport
 
-import "time"
+import (
+	"io/fs"
+	"time"
+)
 
 // Side names one of a copy's two endpoints.
 type Side uint8
@@ -204,6 +207,9 @@ type Info struct {
 	// and empty where that cannot be told.
 	ID      string
 	Missing bool // a destination file or image that Resize would create
+	// Mode has the permission bits of a file or device, also of one behind an image or a
+	// command, or those that a Missing one would get. It is 0 for all else.
+	Mode fs.FileMode
 	// Stamp is that of a File that is not Missing, or of the file behind an image or
 	// a command. A destination device with an id of its own has one with only an ID.
 	Stamp    Stamp

@@ -1,6 +1,9 @@
 package driver
 
-import "time"
+import (
+	"io/fs"
+	"time"
+)
 
 // These are the types of transport/op.go, which explains them. A driver cannot
 // import that package, which imports the drivers. Nor can its types be aliases of
@@ -99,6 +102,7 @@ type Info struct {
 	Size                  int64
 	ID                    string
 	Missing               bool
+	Mode                  fs.FileMode
 	Stamp                 Stamp
 	Identity              Identity
 	Custody               *Custody

@@ -20,6 +20,8 @@ type Side struct {
 	Reserved     *int64
 	StateDir     string
 
+	Creation Creation
+
 	// Notice, if set, hears on any goroutine what the user should know.
 	Notice func(string)
 
