@@ -8,11 +8,12 @@ import (
 	"nbdcpy/transport"
 )
 
-// Formats name what the endpoints hold.
+// Formats name what the endpoints hold, and how a missing destination is made.
 type Formats struct {
 	SourceFormat      string       `group:"Images" short:"f" placeholder:"FORMAT" help:"Read the disk inside a qcow2, vmdk, vhd, vhdx, vdi, ova, xz, gzip or zstd file, or the like of qcow2.xz (default raw: the bytes as they are)."`
 	DestinationFormat string       `group:"Images" short:"O" placeholder:"FORMAT" help:"Write into a qcow2, vmdk, vhd, vhdx or vdi image, which is created if it is missing (default raw)."`
 	ImageOptions      imageOptions `group:"Images" remember:"" short:"o" placeholder:"OPTIONS" help:"With -O: options for creating the image, as in qemu-img, such as subformat=fixed."`
+	Mode              fileMode     `remember:"" placeholder:"MODE" help:"The octal mode of a destination file that is created, such as 600 (default: by the umask)."`
 }
 
 // ImageOptionsKey is the key of -o in Job.Options.

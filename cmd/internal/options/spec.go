@@ -3,6 +3,7 @@ package options
 import (
 	"crypto/rand"
 	"fmt"
+	"io/fs"
 	"os"
 	"strings"
 	"time"
@@ -24,7 +25,7 @@ func (n *NewJob) Ends() [2]transport.Endpoint {
 func (n *NewJob) Spec() recovery.Spec {
 	spec := recovery.Spec{Length: -1, Shard: n.Shard.Index, Shards: n.Shard.Count, NoClobber: n.NoClobber}
 	spec.MeantRaw = [2]bool{n.Source.FormatGiven, n.Destination.FormatGiven}
-	spec.MustCreate = n.ImageOptions != ""
+	spec.MustCreate, spec.Mode = n.ImageOptions != "", fs.FileMode(n.Mode)
 	job := &spec.Job
 	job.Created, job.BlockSize = time.Now(), journal.BlockSize
 	job.ID = job.Created.Format("20060102-150405-") + strings.ToLower(rand.Text()[:6])

@@ -105,9 +105,10 @@ func (d *Disk) homeOf(f File) (home tenure.Home) {
 	return home
 }
 
-// Describe fills in Identity, Writer and Custody.
+// Describe fills in Identity, Writer, Custody and Mode.
 func (d *Disk) Describe(info *driver.Info) {
 	info.Identity, info.Writer, info.Custody = d.identity, d.writer(), d.custody()
+	info.Mode = modeOf(d.files[0].FD)
 }
 
 // Sight is Completion.Sight.

@@ -133,6 +133,7 @@ func (r *Remote) opening(side *driver.Side) wire.Bytes {
 	opening := wire.Opening{
 		Name: side.Name, Bitmap: side.Bitmap, Engine: r.Engine, Timeout: r.Timeout,
 		Source: side.Source, Writable: side.Writable, Shared: side.Shared, Reserved: side.Reserved, ImageOptions: side.ImageOptions,
+		Mode: side.Creation.Mode,
 	}
 	for _, word := range r.Words {
 		opening.Words = append(opening.Words, []byte(word))

@@ -1,6 +1,7 @@
 package file
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"time"
@@ -68,12 +69,11 @@ func (f *file) resize(op *driver.Op) error {
 
 // create makes the missing file, and takes the locks that waited for it.
 func (f *file) create() (err error) {
-	flags := f.access() | unix.O_CREAT
-	if !f.gen.Side.Shared {
-		// The caller takes a new file to be zero, which another's may not be.
-		flags |= unix.O_EXCL
+	// The caller takes a new file to be zero, which another's may not be. Shards expect each other.
+	if f.fds.control, err = f.makeFile(); errors.Is(err, unix.EEXIST) && f.gen.Side.Shared {
+		f.fds.control, err = unix.Open(f.path, f.access(), 0)
 	}
-	if f.fds.control, err = unix.Open(f.path, flags, 0o666); errors.Is(err, unix.EEXIST) {
+	if errors.Is(err, unix.EEXIST) {
 		return disk.Busy(f.gen.Side)
 	} else if err != nil {
 		return fmt.Errorf("cannot create %s: %w", f.name, err)
@@ -86,6 +86,20 @@ func (f *file) create() (err error) {
 		_ = f.close() // nothing was written
 	}
 	return err
+}
+
+// makeFile never lets the file have a wider mode than it is to keep.
+func (f *file) makeFile() (fd int, err error) {
+	c := f.gen.Side.Creation
+	if fd, err = unix.Open(f.path, f.access()|unix.O_CREAT|unix.O_EXCL, uint32(cmp.Or(c.Mode, usualMode))); err != nil {
+		return -1, err
+	}
+	if err = disk.Furnish(fd, f.path, c); err != nil {
+		osfile.CloseQuietly(fd)
+		_ = unix.Unlink(f.path) // or else the next try would take it as it is
+		return -1, err
+	}
+	return fd, nil
 }
 
 func (f *file) grow(size int64) error {

@@ -22,6 +22,9 @@ const (
 	claimInterval = 20 * time.Millisecond
 )
 
+// usualMode is that of a new file before the umask.
+const usualMode = 0o666
+
 // descriptors are the ways into one file or device; -1 where there is none.
 type descriptors struct {
 	// control holds the locks and the claim on a device. The ring never sees
@@ -153,7 +156,7 @@ func (f *file) inspectFolder() (driver.Info, error) {
 	}
 	f.missing = true
 	info := driver.LocalInfo(driver.File, 0)
-	info.CanOffload = offloads(fd)
+	info.CanOffload, info.Mode = offloads(fd), disk.ModeToCome(f.path, usualMode, f.gen.Side.Creation)
 	return info, nil
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"nbdcpy/transport/internal/disk"
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/image/layout"
 	"nbdcpy/transport/internal/osfile"
@@ -20,6 +21,9 @@ import (
 
 // sectorBytes is the unit of every container's size.
 const sectorBytes = 512
+
+// qemuMode is that of a new image before the umask.
+const qemuMode = 0o644
 
 // anticipate describes an image that is missing by what qemu-nbd offers for any,
 // since the description must hold once a Resize has created it.
@@ -39,7 +43,7 @@ func (f *File) anticipate(g *driver.Generation) (driver.Info, error) {
 	return driver.Info{
 		Medium: driver.Export, Missing: true, Engine: driver.EngineName(g.Loop.Ring), Connections: 1,
 		MinBlock: sectorBytes, PreferredBlock: 4096, MaxRequest: 32 << 20, MaxSpan: 1 << 30, MaxSize: options.maxSize(),
-		CanFlush: true, CanZero: true, CanExtents: true,
+		CanFlush: true, CanZero: true, CanExtents: true, Mode: disk.ModeToCome(f.Path, qemuMode, g.Side.Creation),
 	}, nil
 }
 
@@ -84,7 +88,7 @@ func (f *File) create(g *driver.Generation, size int64) error {
 	if err := options.create(g, draft, size); err != nil {
 		return err
 	}
-	if err := sync(draft); err != nil {
+	if err := f.finish(draft, g.Side.Creation); err != nil {
 		return err
 	}
 	if err := publish(draft, f.Path); errors.Is(err, unix.EEXIST) {
@@ -127,10 +131,11 @@ func publish(draft, path string) error {
 	return unix.Rename(draft, path)
 }
 
-func sync(path string) error {
-	f, err := os.Open(path)
+// finish makes a draft, which its folder has kept private, durable with its owner and its mode.
+func (f *File) finish(path string, c driver.Creation) error {
+	draft, err := os.OpenFile(path, os.O_RDONLY|unix.O_NOFOLLOW, 0)
 	if err != nil {
 		return err
 	}
-	return errors.Join(f.Sync(), f.Close())
+	return errors.Join(disk.Furnish(int(draft.Fd()), f.Path, c), draft.Sync(), draft.Close())
 }

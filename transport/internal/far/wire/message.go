@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
+	"io/fs"
 	"math/bits"
 	"strings"
 	"syscall"
@@ -54,8 +55,9 @@ type Opening struct {
 	Name, Bitmap, Engine     string
 	Source, Writable, Shared bool
 	Timeout                  time.Duration
-	Reserved                 *int64 `json:",omitempty"`
-	ImageOptions             string `json:",omitempty"`
+	Reserved                 *int64      `json:",omitempty"`
+	ImageOptions             string      `json:",omitempty"`
+	Mode                     fs.FileMode `json:",omitempty"`
 }
 
 // Encode returns the payload for a message.
@@ -156,8 +158,9 @@ type Disk struct {
 
 	MinBlock, PreferredBlock, MaxRequest, MaxSpan, MaxZero int64
 	ReadOnly, CanFlush, CanFUA, CanZero, CanExtents        bool
-	SectorSize, MaxSize                                    int64  `json:",omitempty"`
-	OtherFiles, Unchecked                                  string `json:",omitempty"`
+	SectorSize, MaxSize                                    int64       `json:",omitempty"`
+	OtherFiles, Unchecked                                  string      `json:",omitempty"`
+	Mode                                                   fs.FileMode `json:",omitempty"`
 }
 
 // EncodeInfo returns the answer to Open.
@@ -165,7 +168,7 @@ func EncodeInfo(i *driver.Info) Bytes {
 	return Encode(Disk{
 		i.Medium, i.Size, i.ID, i.BitmapFlaw, i.Missing, i.Stamp, *encodeSight(driver.Sight{Identity: i.Identity, Writer: i.Writer, Custody: i.Custody}),
 		i.MinBlock, i.PreferredBlock, min(i.MaxRequest, MaxPayload), i.MaxSpan, i.MaxZero,
-		i.ReadOnly, i.CanFlush, i.CanFUA, i.CanZero, i.CanExtents, i.SectorSize, i.MaxSize, i.OtherFiles, i.Unchecked,
+		i.ReadOnly, i.CanFlush, i.CanFUA, i.CanZero, i.CanExtents, i.SectorSize, i.MaxSize, i.OtherFiles, i.Unchecked, i.Mode,
 	})
 }
 
@@ -191,6 +194,6 @@ func DecodeInfo(f *Frame) (driver.Info, error) {
 		Identity: sight.Identity, Writer: sight.Writer, Custody: sight.Custody, OtherFiles: Text(d.OtherFiles), Unchecked: Text(d.Unchecked),
 		MinBlock: d.MinBlock, PreferredBlock: d.PreferredBlock, MaxRequest: d.MaxRequest, MaxSpan: d.MaxSpan, MaxZero: d.MaxZero,
 		ReadOnly: d.ReadOnly, CanFlush: d.CanFlush, CanFUA: d.CanFUA, CanZero: d.CanZero, CanExtents: d.CanExtents, SectorSize: d.SectorSize,
-		MaxSize: d.MaxSize,
+		MaxSize: d.MaxSize, Mode: d.Mode.Perm(),
 	}, nil
 }
