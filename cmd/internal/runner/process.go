@@ -92,6 +92,7 @@ func (p *process) run(err error) error {
 	settings.Transport, settings.Tuning = p.Flags.Settings(p.pass.Decision.Serves())
 	settings.Transport.Remote, settings.Transport.StateDir = p.Flags.Remote.Settings(), p.List.Root()
 	settings.Transport.ImageOptions = p.pass.Decision.Job.Options[options.ImageOptionsKey]
+	settings.Transport.Mode = options.ModeIn(p.pass.Decision.Job.Options)
 	settings.Transport.Remote.Notice = func(line string) { p.Out.Info("%s", line) }
 	if p.Child != nil {
 		settings.ConnectWithin = detachedConnectWithin
