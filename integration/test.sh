@@ -28,6 +28,7 @@ needs=(
 	nbd-server:nbd-server
 	nbdcopy:libnbd-bin
 	nbdkit:nbdkit
+	nft:nftables
 	parallel:parallel
 	partclone.ext4:partclone
 	qemu-nbd:qemu-utils
@@ -37,6 +38,7 @@ needs=(
 	socat:socat
 	ssh:openssh-client
 	sshfs:sshfs
+	sudo:sudo
 	thin_delta:thin-provisioning-tools
 	virsh:libvirt-clients
 	xz:xz-utils

@@ -21,6 +21,7 @@ import (
 	"nbdcpy/transport/internal/far/end"
 	"nbdcpy/transport/internal/far/ssh"
 	"nbdcpy/transport/internal/far/wire"
+	"nbdcpy/transport/internal/file"
 	"nbdcpy/transport/internal/osfile"
 	"nbdcpy/transport/internal/tunnel"
 )
@@ -41,6 +42,9 @@ type Remote struct {
 	// Job has up to four names for the job. A far end takes over from an earlier
 	// one of the same side that has any of them.
 	Job []string
+	// Existed marks, by Side, a disk that the job has had before. If that is absent and its volume
+	// may be yet to be mounted, a far end waits for it, as it does for any that this engine has had open.
+	Existed [2]bool
 	// Notice hears, on any goroutine, what the user should know of a login, or of a file that is unpacked on any host.
 	Notice func(string)
 }
@@ -63,7 +67,10 @@ func remoteFor(e Endpoint, side Side, config Config, loop *driver.Loop) driver.R
 	settings := far.Settings{
 		Host: e.host.String(), Words: e.withFormat(e.inner), Engine: config.Engine, Timeout: config.ConnectTimeout, Connections: config.Connections,
 		Compress: !r.NoCompress, Direct: !r.NoDirect, FirstPort: r.Ports[0], LastPort: r.Ports[1], Congestion: config.Congestion, Notice: r.Notice,
-		Login: func(ctx context.Context, spare bool) (io.ReadWriteCloser, error) { return client.Login(ctx, spare) },
+		Login: func(ctx context.Context, purpose ssh.Purpose) (io.ReadWriteCloser, error) {
+			return client.Login(ctx, purpose)
+		},
+		Existed: r.Existed[side],
 	}
 	for _, name := range r.Job {
 		if name != "" { // all who have no name would take over from each other
@@ -122,7 +129,15 @@ func farOpener(o *wire.Opening) (driver.Opener, error) {
 	case e.form == formStandard, e.Host() != "", slices.ContainsFunc([]int{unix.Stdin, unix.Stdout, unix.Stderr}, isLogin):
 		return nil, errors.New("a far end cannot open its own login, or a disk on yet another host")
 	}
-	return opener(e, Config{ConnectTimeout: o.Timeout}, false), nil
+	open := opener(e, Config{ConnectTimeout: o.Timeout}, false)
+	awaited := e.Path() != "" && o.Await > 0
+	return func(g *driver.Generation) (driver.Driver, driver.Info, error) {
+		if awaited && (!o.Doubtful || file.MayBeUnmounted(e.Path())) {
+			file.Await(g, e.Path(), o.Await)
+		}
+		awaited = awaited && g.Ctx.Err() != nil
+		return open(g)
+	}, nil
 }
 
 // Host returns the host at which ssh logs in for this endpoint, and "" for a local one.

@@ -2,8 +2,11 @@ package far
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
+	"io"
+	"net/netip"
 	"slices"
 	"syscall"
 	"time"
@@ -42,6 +45,14 @@ type attempts struct {
 func (a *attempts) pause(longest time.Duration) {
 	a.notBefore = time.Now().Add(min(firstPause<<min(a.failures, 16), longest))
 	a.failures++
+}
+
+// dialled returns what tells the addresses at which a login has reached its host, or nil.
+func dialled(login io.ReadWriteCloser) func(context.Context) []netip.Addr {
+	if s, ok := login.(*ssh.Session); ok {
+		return s.Dialled
+	}
+	return nil
 }
 
 // dial starts the direct connections that are lacking: all at once, or only one after a failure.
@@ -118,7 +129,11 @@ func (s *session) login(now time.Time) {
 
 func (s *session) loginOne(spare bool, began time.Time) {
 	var terms wire.Terms
-	stream, err := s.remote.Login(s.ctx, spare)
+	purpose := ssh.Return
+	if spare {
+		purpose = ssh.Spare
+	}
+	stream, err := s.remote.Login(s.ctx, purpose)
 	if err == nil {
 		terms, err = greet(s.ctx, stream, wire.Greeting{Join: s.terms.Life})
 	}

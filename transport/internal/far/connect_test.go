@@ -11,7 +11,7 @@ import (
 
 // loggingIn returns a session with one silent login, whose next ones end with what outcome returns.
 func loggingIn(t *testing.T, outcome func(context.Context) error) *session {
-	login := func(ctx context.Context, _ bool) (io.ReadWriteCloser, error) { return nil, outcome(ctx) }
+	login := func(ctx context.Context, _ ssh.Purpose) (io.ReadWriteCloser, error) { return nil, outcome(ctx) }
 	s := &session{remote: &Remote{Settings: Settings{Login: login}}, paths: paths{all: []*path{{silent: true}}}}
 	s.ctx, s.cancel = context.WithCancel(t.Context())
 	t.Cleanup(s.close)

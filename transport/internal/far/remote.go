@@ -18,6 +18,7 @@ import (
 
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/far/direct"
+	"nbdcpy/transport/internal/far/ssh"
 	"nbdcpy/transport/internal/far/wire"
 )
 
@@ -26,6 +27,9 @@ const (
 	graceTimeouts      = 10
 	minGrace, maxGrace = 3 * time.Second, time.Hour
 	defaultTimeout     = 30 * time.Second
+
+	// minMountPatience is the least time that a disk gets to appear, whatever Settings.Timeout.
+	minMountPatience = 10 * time.Second
 
 	// leastRequestBytes gives zstd most of what it gains from a whole block.
 	leastRequestBytes = 256 << 10
@@ -39,8 +43,8 @@ const (
 // Settings describe one side's far end.
 type Settings struct {
 	Host string // for messages
-	// Login starts an nbdcpy on that host. The job can do without a spare login.
-	Login func(ctx context.Context, spare bool) (io.ReadWriteCloser, error)
+	// Login starts an nbdcpy on that host.
+	Login func(context.Context, ssh.Purpose) (io.ReadWriteCloser, error)
 	// Words are the endpoint, as the far end is to parse it.
 	Words       []string
 	Engine      string
@@ -48,6 +52,8 @@ type Settings struct {
 	Connections int // wanted; zero chooses
 	Claims      []string
 	Compress    bool
+	// Existed says that the job has had this disk in an earlier process.
+	Existed bool
 
 	// Direct allows direct connections, to any port if FirstPort is 0.
 	Direct              bool
@@ -62,6 +68,7 @@ type Remote struct {
 	traffic  atomic.Int64
 	session  *session // nil while there is no far end
 	streamed bool     // the endpoint has turned out to be a stream
+	opened   bool     // a far end has had it open
 	// locks are the Lock requests that have succeeded since the last Release.
 	locks []wire.Header
 }
@@ -109,6 +116,7 @@ func (r *Remote) Open(g *driver.Generation) (driver.Driver, driver.Info, error) 
 		return nil, driver.Info{}, err
 	}
 	info := *c.Info
+	r.opened = true
 	if r.streamed = info.Medium == driver.Stream; r.streamed {
 		s.takeTurns()
 	}
@@ -134,6 +142,9 @@ func (r *Remote) opening(side *driver.Side) wire.Bytes {
 		Name: side.Name, Bitmap: side.Bitmap, Engine: r.Engine, Timeout: r.Timeout,
 		Source: side.Source, Writable: side.Writable, Shared: side.Shared, Reserved: side.Reserved, ImageOptions: side.ImageOptions,
 		Mode: side.Creation.Mode,
+	}
+	if r.opened || r.Existed {
+		opening.Await, opening.Doubtful = max(r.timeout(), minMountPatience), !r.opened
 	}
 	for _, word := range r.Words {
 		opening.Words = append(opening.Words, []byte(word))

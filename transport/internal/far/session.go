@@ -11,6 +11,7 @@ import (
 
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/far/direct"
+	"nbdcpy/transport/internal/far/ssh"
 	"nbdcpy/transport/internal/far/wire"
 )
 
@@ -74,7 +75,7 @@ func startSession(ctx context.Context, r *Remote) (*session, error) {
 		greeting.Key, greeting.Knock = key.Public, direct.NewKnock()
 		greeting.FirstPort, greeting.LastPort, greeting.Congestion = r.FirstPort, r.LastPort, r.Congestion
 	}
-	stream, err := r.Login(ctx, false)
+	stream, err := r.Login(ctx, ssh.Start)
 	if err != nil {
 		return nil, err
 	}
@@ -89,7 +90,7 @@ func startSession(ctx context.Context, r *Remote) (*session, error) {
 	}
 	// A zone names an interface of the far host, and may be any text.
 	if address, err := netip.ParseAddrPort(terms.Address); r.Direct && err == nil && address.Addr().Zone() == "" {
-		s.target = &direct.Target{Address: terms.Address, Knock: greeting.Knock, PeerKey: terms.Key, Key: key, Congestion: r.Congestion}
+		s.target = &direct.Target{Address: terms.Address, Aliases: dialled(stream), Knock: greeting.Knock, PeerKey: terms.Key, Key: key, Congestion: r.Congestion}
 	} else if r.Direct && r.FirstPort != 0 {
 		r.Notice(fmt.Sprintf("the far end on %s cannot listen for direct connections (%s), so all data goes through ssh", r.Host, wire.Text(terms.NoDirect)))
 	}

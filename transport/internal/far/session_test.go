@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/far/ssh"
 	"nbdcpy/transport/internal/far/wire"
 )
 
@@ -26,7 +27,7 @@ func played(t testing.TB, terms wire.Terms) (*session, wire.Greeting) {
 	}()
 	logins := make(chan io.ReadWriteCloser, 1)
 	logins <- near
-	s, err := startSession(t.Context(), &Remote{Settings: Settings{Direct: true, Login: func(ctx context.Context, _ bool) (io.ReadWriteCloser, error) {
+	s, err := startSession(t.Context(), &Remote{Settings: Settings{Direct: true, Login: func(ctx context.Context, _ ssh.Purpose) (io.ReadWriteCloser, error) {
 		select {
 		case login := <-logins:
 			return login, nil

@@ -2,7 +2,6 @@ package direct
 
 import (
 	"bufio"
-	"context"
 	"crypto/tls"
 	"net"
 	"sync"
@@ -105,33 +104,4 @@ func tune(conn *net.TCPConn, congestion string) {
 // link that loses packets. If not, it takes many.
 func BearsLoss(congestion string) bool {
 	return (congestion == "" || congestion == "bbr") && export.CheckCongestion("bbr") == nil
-}
-
-// Target is a far end's listener, and what it takes to be let in.
-type Target struct {
-	Address        string // numeric
-	Knock, PeerKey []byte
-	Key            Key
-	Congestion     string
-}
-
-// Dial connects to the target, and tells reached how long TCP's round trip was.
-func (t *Target) Dial(ctx context.Context, reached func(time.Duration)) (*Conn, error) {
-	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
-	defer cancel()
-	began := time.Now()
-	conn, err := new(net.Dialer).DialContext(ctx, "tcp", t.Address)
-	if err != nil {
-		return nil, err
-	}
-	reached(time.Since(began))
-	s := newSocket(conn.(*net.TCPConn))
-	tune(s.TCPConn, t.Congestion)
-	_, _ = s.out.Write(t.Knock) // it leaves with the first record
-	c := &Conn{tls.Client(s, t.Key.config(t.PeerKey)), s}
-	if err := c.tls.HandshakeContext(ctx); err != nil {
-		_ = c.Close()
-		return nil, err
-	}
-	return c, nil
 }

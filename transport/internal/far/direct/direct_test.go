@@ -3,6 +3,7 @@ package direct
 import (
 	"bytes"
 	"errors"
+	"context"
 	"io"
 	"net"
 	"net/netip"
@@ -34,7 +35,11 @@ func job(t *testing.T) (*Target, *atomic.Int64) {
 	return &Target{Address: l.Address(), Knock: knock, PeerKey: far.Public, Key: near}, admitted
 }
 
-func enter(t *testing.T, target Target) error {
+func like(t *Target) *Target {
+	return &Target{Address: t.Address, Knock: t.Knock, PeerKey: t.PeerKey, Key: t.Key}
+}
+
+func enter(t *testing.T, target *Target) error {
 	c, err := target.Dial(t.Context(), func(time.Duration) {})
 	if err != nil {
 		return err
@@ -56,12 +61,12 @@ func TestOnlyTheJobsOwnKeysGetIn(t *testing.T) {
 		"only a copied cert":     func(t *Target) { t.Key.certificate.PrivateKey = other.Key.certificate.PrivateKey },
 		"another far end is met": func(t *Target) { t.PeerKey = other.PeerKey },
 	} {
-		target := *ours
-		if change(&target); enter(t, target) == nil || admitted.Load() > 0 {
+		target := like(ours)
+		if change(target); enter(t, target) == nil || admitted.Load() > 0 {
 			t.Fatalf("%s: it got in", name)
 		}
 	}
-	if err := enter(t, *ours); err != nil {
+	if err := enter(t, ours); err != nil {
 		t.Errorf("the job itself: %v", err)
 	}
 }
@@ -80,7 +85,7 @@ func TestARecordedConnectionCannotBeReplayed(t *testing.T) {
 		_, _ = io.Copy(far, io.TeeReader(near, &record))
 		recorded <- record.Bytes()
 	}()
-	tapped := *target
+	tapped := like(target)
 	if tapped.Address = tap.Addr().String(); enter(t, tapped) != nil {
 		t.Fatal("the job itself does not get in")
 	}
@@ -101,12 +106,29 @@ func TestACrowdKeepsNobodyOutAndIsBounded(t *testing.T) {
 		defer conn.Close()
 		crowd = append(crowd, conn)
 	}
-	if err := enter(t, *target); err != nil {
+	if err := enter(t, target); err != nil {
 		t.Fatal(err)
 	}
 	// The job came after all of them, so the oldest are out by now, and not only in their time.
 	_ = crowd[0].SetDeadline(time.Now().Add(handshakeTimeout / 2))
 	if _, err := crowd[0].Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
 		t.Errorf("the oldest still waits: %v", err)
+	}
+}
+
+func TestAnAliasIsUsedWhileAnotherMachineHoldsTheAddress(t *testing.T) {
+	target, _ := job(t)
+	listening := netip.MustParseAddrPort(target.Address)
+	target.Address = netip.AddrPortFrom(netip.MustParseAddr("127.0.0.2"), listening.Port()).String()
+	defer must(net.Listen("tcp", target.Address)).Close() // it never answers
+	var lookups atomic.Int64
+	target.Aliases = func(context.Context) []netip.Addr {
+		lookups.Add(1)
+		return []netip.Addr{netip.MustParseAddr("127.0.0.3"), listening.Addr()}
+	}
+	for range 2 {
+		if err := enter(t, target); err != nil || lookups.Load() != 1 {
+			t.Errorf("got %v after %d lookups", err, lookups.Load())
+		}
 	}
 }

@@ -63,6 +63,11 @@ func (config configuration) corrections() (options []string) {
 	return options
 }
 
+// hasProxy reports whether ssh reaches the host through a command or a jump host.
+func (config configuration) hasProxy() bool {
+	return config["proxycommand"] != "" || config["proxyjump"] != ""
+}
+
 // untouchedKeyTypes returns the types of keys that are allowed, but for those in
 // hardware. ssh's own way to take some out would start from its defaults, and so
 // allow what the user has forbidden.

@@ -46,6 +46,7 @@ const (
 type Session struct {
 	process *process
 	out     *bufio.Reader
+	config  configuration
 }
 
 func (s *Session) Read(b []byte) (int, error) {
@@ -65,8 +66,20 @@ func (s *Session) Close() error {
 	return nil
 }
 
-// Login starts a far end. A spare login is one that the job can do without.
-func (c *Client) Login(ctx context.Context, isSpare bool) (*Session, error) {
+// Purpose is what a login is for.
+type Purpose uint8
+
+const (
+	// Start makes a new far end.
+	Start Purpose = iota
+	// Return joins one to which all other paths are lost.
+	Return
+	// Spare joins one too, but the job can do without it.
+	Spare
+)
+
+// Login starts an nbdcpy on the host.
+func (c *Client) Login(ctx context.Context, purpose Purpose) (*Session, error) {
 	m, config, err := c.prepare(ctx)
 	if err != nil {
 		return nil, err
@@ -74,7 +87,7 @@ func (c *Client) Login(ctx context.Context, isSpare bool) (*Session, error) {
 	// A master that is there is used. As a new one, ssh would outlive the job or take others' sessions with it.
 	// Its zlib would only slow down what is compressed already, or is not meant to be.
 	options := append(config.corrections(), "-o", "ClearAllForwardings=yes", "-o", "ControlMaster=no", "-o", "Compression=no")
-	if isSpare {
+	if purpose == Spare {
 		types := config.untouchedKeyTypes()
 		if types == "" {
 			return nil, driver.Markf(ErrDenied, "ssh names no type of key for %s that needs no touch", c.Host)
@@ -85,7 +98,7 @@ func (c *Client) Login(ctx context.Context, isSpare bool) (*Session, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Session{p, bufio.NewReader(p.out)}
+	s := &Session{p, bufio.NewReader(p.out), config}
 	detach := context.AfterFunc(ctx, p.stop)
 	if err = c.converse(s, m); !detach() {
 		err = ctx.Err()

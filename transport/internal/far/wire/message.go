@@ -58,6 +58,10 @@ type Opening struct {
 	Reserved                 *int64      `json:",omitempty"`
 	ImageOptions             string      `json:",omitempty"`
 	Mode                     fs.FileMode `json:",omitempty"`
+	// Await is how long a new far end waits for a path that leads nowhere. If Doubtful,
+	// it does so only on a sign that a volume is missing.
+	Await    time.Duration `json:",omitempty"`
+	Doubtful bool          `json:",omitempty"`
 }
 
 // Encode returns the payload for a message.
