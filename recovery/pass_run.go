@@ -120,6 +120,9 @@ func (p *Pass) transport(config transport.Config) transport.Config {
 	if p.spec == nil && job.Length > 0 || p.spec != nil && p.spec.Shards == 0 && p.spec.Length != 0 {
 		config.Reserved = &job.Disks[dst].Offset
 	}
+	if p.spec == nil && !d.Idle() {
+		config.Remote.Existed = [2]bool{src: true, dst: job.Prepared}
+	}
 	// A far end that a killed process has left behind yields to the same job, and to whichever job has its journal's folder now.
 	if config.Remote.Job = []string{job.ID}; p.job.real != nil || p.job.options.Dir != "" && !p.job.options.Scratch {
 		machine, _ := os.ReadFile("/etc/machine-id") // the host's name does without it
