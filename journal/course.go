@@ -48,6 +48,8 @@ type Course struct {
 	Turn int64
 	// Unsealed is set once the pass has found that its destination does not hold what is confirmed.
 	Unsealed bool
+	// Provisional is set while the pass may have confirmed bytes of a compressed source before their checksum.
+	Provisional bool
 }
 
 // Obstacle is a failure that a plain resume would meet again.
@@ -63,7 +65,7 @@ const (
 // EndPass notes that the pass is copied, and drops what held for it alone.
 func (c *Course) EndPass(now time.Time) {
 	c.Stage, c.Completed, c.AllowChanges, c.FillBad, c.Depth, c.FlushFailed = Copied, now, false, false, 0, false
-	c.Lists.Changed, c.Unsealed = List{}, false
+	c.Lists.Changed, c.Unsealed, c.Provisional = List{}, false, false
 }
 
 // Hash is the blkhash of a pass. The zero Hash is not asked for.
@@ -127,7 +129,7 @@ type Stamp struct {
 // same, it has ended with its hash, and no other pass has been asked for.
 func (s *State) Finished() bool {
 	c := &s.Course
-	return s.Complete() && !c.Sync.Asked && (c.Stage == Copied || c.Stage == Copying && !c.Unsealed && !c.Hash.Owed() && c.Stamps[0] == Stamp{})
+	return s.Complete() && !c.Sync.Asked && (c.Stage == Copied || c.Stage == Copying && !c.Unsealed && !c.Provisional && !c.Hash.Owed() && c.Stamps[0] == Stamp{})
 }
 
 // HasClientWrites reports whether the destination holds data that exists nowhere else.

@@ -69,6 +69,7 @@ func (c *codec) course(k *Course) {
 		func(c *codec) { c.hash(&k.Hash) },
 		func(c *codec) { c.int64s(&k.Turn); c.bools(&k.Unsealed) },
 		func(c *codec) { c.scopes(&k.Lists); c.scopes(&k.SyncLists) },
+		func(c *codec) { c.bools(&k.Provisional) },
 	)
 }
 

@@ -47,7 +47,8 @@ var pinned = func() map[string]string {
 		"03 0000001b 01 01 01" + strings.Repeat("00000000", 6) + "04 00000001 01" + "05 00000001 01" +
 		"06 00000015 00000001 69 0000000000000002 0000000000000003" + "08 00000001 01" +
 		"10 00000009 0000000000000007 01" +
-		"11 00000064" + strings.Repeat("00", 75) + "0000000000000001 0000000000000009 0000000000000002 01"
+		"11 00000064" + strings.Repeat("00", 75) + "0000000000000001 0000000000000009 0000000000000002 01" +
+		"12 00000001 01"
 	return records
 }()
 
@@ -77,7 +78,7 @@ func TestTheFormatIsPinned(t *testing.T) {
 			Kind: Served, Stage: Copied, Completed: time.Unix(1, 2),
 			Sync:  Order{Asked: true, Disks: [2]Disk{{Name: "n", Words: []string{"w"}}}, Dir: "d", Bitmap: "b"},
 			Check: Order{Asked: true, Compare: true, Repair: true}, ThenVerify: true, AllowChanges: true,
-			Stamps: [2]Stamp{{"i", 2, 3}}, Used: true, Turn: 7, Unsealed: true, SyncLists: Lists{Used: List{Scope: Scope{Span{1, 9}, 2, true}}},
+			Stamps: [2]Stamp{{"i", 2, 3}}, Used: true, Turn: 7, Unsealed: true, Provisional: true, SyncLists: Lists{Used: List{Scope: Scope{Span{1, 9}, 2, true}}},
 		}},
 		{Kind: Remark, Note: &Note{time.Unix(1, 2), "t", "s", "x"}},
 	})

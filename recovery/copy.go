@@ -62,7 +62,7 @@ func (s *Session) copyPass() error {
 	if err := s.vouchForCopy(); err != nil {
 		return err
 	}
-	if err := s.copyOwed(); err != nil {
+	if err := s.copyVouched(); err != nil {
 		return err
 	}
 	if s.job.Unbounded {

@@ -71,6 +71,8 @@ func (d *Decision) goOn(state *journal.State) {
 	case d.Intent.Stage == journal.Stale || found(state, journal.Diverged):
 		d.warn(sourceChanged)
 		d.beginPass()
+	case d.Intent.Provisional:
+		d.write(reread)
 	default:
 		d.Bitmap = state.Job.Bitmap
 		d.write(reach)
@@ -145,6 +147,8 @@ func (d *Decision) serve(state *journal.State) error {
 	switch {
 	case theirs && c.Sync.Asked:
 		return refuse("a sync is unfinished, and would write over the damaged blocks: leave out --keep-damaged")
+	case theirs && c.Provisional:
+		return refuse("the source's own checksum has yet to vouch for what is copied, so all of it has to be checked: leave out --keep-damaged")
 	case theirs && damaged && !keeps:
 		return refuse("verify has found damaged blocks, and clients have written to the destination, so the source is no longer its original; " +
 			"--keep-damaged serves those blocks as they are")

@@ -30,6 +30,7 @@ func stateOf(words string) *journal.State {
 			"cloned":     func() { on(3, journal.Event{Kind: journal.Confirm, Content: journal.Cloned}) },
 			"served":     func() { c.Kind = journal.Served },
 			"stale":      func() { c.Stage = journal.Stale },
+			"trusting":   func() { c.Stage, c.Provisional = journal.Copying, true },
 			"unstamped":  func() { c.Stage, c.Stamps[src].ID = journal.Copying, "file" },
 			"syncing": func() {
 				c.Sync = journal.Order{Asked: true, Bitmap: "one", Disks: [2]journal.Disk{disk("nbd://layer")}}
@@ -57,7 +58,7 @@ func describe(d Decision, err error) string {
 	}
 	var words []string
 	for _, step := range d.steps {
-		words = append(words, [...]string{"recall", "reach", "pass", "copy", "serve", "check"}[step])
+		words = append(words, [...]string{"recall", "reach", "reread", "pass", "copy", "serve", "check"}[step])
 	}
 	for side, used := range d.Uses {
 		if used {
@@ -89,6 +90,7 @@ func TestWhatEachRequestComesTo(t *testing.T) {
 		{"unfinished piped", resume, "refused"},
 		{"unstamped", resume, "reach copy /a /b"},
 		{"stale", resume, "pass copy /a /b"},
+		{"trusting", resume, "reread copy /a /b"},
 		{"damaged", resume, "differs"},
 		{"", Request{Overtaken: "another"}, "differs"},
 		{"unfinished", Request{Overtaken: "another"}, "differs"},
@@ -109,6 +111,7 @@ func TestWhatEachRequestComesTo(t *testing.T) {
 		{"", layer, "pass copy /top /b two"},
 		{"syncing", layer, "pass copy /top /b"},
 		{"stale", layer, "pass copy /top /b"},
+		{"trusting", layer, "pass copy /top /b"},
 		{"syncing", sync, "pass copy /layer /b"},
 		{"checking", sync, "pass copy /a /b"},
 		{"", Request{Verb: Sync, ThenVerify: new(true)}, "pass copy check /a /b"},
@@ -125,6 +128,8 @@ func TestWhatEachRequestComesTo(t *testing.T) {
 		{"written", repair, "refused"},
 
 		{"unfinished", serve, "reach serve /a /b"},
+		{"trusting", serve, "reread serve /a /b"},
+		{"trusting damaged", Request{Verb: Serve, KeepDamaged: true}, "refused"},
 		{"served", run, "refused"},
 		{"written", resume, "reach serve /b"},
 		{"written unfinished", resume, "reach serve /a /b"},

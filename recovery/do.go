@@ -62,6 +62,8 @@ func (s *Session) take(step step) error {
 		return s.recall()
 	case reach:
 		return s.reach()
+	case reread:
+		return s.reread()
 	case newPass:
 		return s.newPass()
 	case copyAll:

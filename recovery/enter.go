@@ -26,6 +26,8 @@ func (s *Session) enter(lists journal.Lists, change func(*journal.Course), event
 	change(&course)
 	tenure, recorded := s.tenure(s.decision.Serves() || s.fresh && course.Kind == journal.Served || state.HasClientWrites())
 	course.Stamps[dst], course.Turn, course.Unsealed = s.openStamp(), tenure.Number, false
+	s.reading = s.loop.Info(src).Reading
+	course.Provisional = course.Provisional || s.reading != 0
 	if err := s.loop.Append(append(append(s.adopt(s.job), journal.Event{Kind: journal.Steer, Course: &course}), events...)...); err != nil {
 		return err
 	}

@@ -31,6 +31,7 @@ type Job struct {
 	options Options
 	folder  *journal.Folder
 	real    *journal.Folder // of which folder is a copy, if any
+	locked  bool            // there is a folder on disk, and so nobody else has it
 	store   *journal.Store  // from Load until a pass has ended
 	state   *journal.State
 	// distrust is why the journal's commands must not be run. It is judged before this process has touched a file.
@@ -47,6 +48,7 @@ func Open(options Options) (*Job, error) {
 	case options.Scratch && options.Create && errors.Is(absent, fs.ErrNotExist):
 		j.folder, err = journal.OnFS(vfs.NewMem(), options.Dir)
 	default:
+		j.locked = true
 		if j.folder, err = journal.Acquire(options.Dir, options.Create); err == nil && options.Scratch {
 			j.real = j.folder
 			if j.folder, err = j.real.Scratch(); err != nil {

@@ -41,12 +41,11 @@ func (p *Pass) Run(settings Settings) (report Report, err error) {
 	if err != nil {
 		return report, err
 	}
-	if p.spec != nil && p.Recorded() && j.Exists() { // a job that starts again trusts nothing of the earlier one
-		transport.Address(listedIn(j.options.Roster, j.Dir()).Job.Disks[src].Words).RemoveDownload()
-	}
-	var earlier journal.Disk
+	var had journal.Disk
 	if store != nil {
-		earlier = store.State().Job.Disks[src]
+		had = store.State().Job.Disks[src]
+	} else if j.Exists() { // a job that starts again trusts nothing of the earlier one
+		p.dropDownload(listedIn(j.options.Roster, j.Dir()).Job.Disks[src])
 	}
 	engine, err := transport.New(p.transport(settings.Transport))
 	if err != nil {
@@ -72,12 +71,8 @@ func (p *Pass) Run(settings Settings) (report Report, err error) {
 		j.state = state
 	}
 	err = errors.Join(err, session.Close(), engine.Close())
-	if store != nil && p.Recorded() && j.state.Job.Disks[src].Name != earlier.Name {
-		transport.Address(earlier.Words).RemoveDownload()
-	}
-	if report.sealed = report.sealed && err == nil; report.sealed && p.Recorded() && j.state != nil && j.state.Finished() {
-		transport.Address(p.Decision.Job.Disks[src].Words).RemoveDownload()
-	}
+	report.sealed = report.sealed && err == nil
+	p.dropSpentDownloads(had, report.sealed)
 	return report, err
 }
 
@@ -115,7 +110,7 @@ func (p *Pass) work(session *Session, approve func(*journal.Job) error) (Report,
 func (p *Pass) transport(config transport.Config) transport.Config {
 	d, job := &p.Decision, &p.Decision.Job
 	config.Endpoints, config.Dir, config.Bitmap = p.Ends, job.Dir, d.Bitmap
-	config.KeepsDownload = p.Recorded()
+	config.Unwrapping = p.unwrapping()
 	config.ReadOnlyDestination, config.SharedDestination = !d.Writes || p.sparesImage(), job.Ranged
 	if p.spec == nil && job.Length > 0 || p.spec != nil && p.spec.Shards == 0 && p.spec.Length != 0 {
 		config.Reserved = &job.Disks[dst].Offset
@@ -124,7 +119,7 @@ func (p *Pass) transport(config transport.Config) transport.Config {
 		config.Remote.Existed = [2]bool{src: true, dst: job.Prepared}
 	}
 	// A far end that a killed process has left behind yields to the same job, and to whichever job has its journal's folder now.
-	if config.Remote.Job = []string{job.ID}; p.job.real != nil || p.job.options.Dir != "" && !p.job.options.Scratch {
+	if config.Remote.Job = []string{job.ID}; p.job.locked {
 		machine, _ := os.ReadFile("/etc/machine-id") // the host's name does without it
 		host, _ := os.Hostname()
 		config.Remote.Job = append(config.Remote.Job, fmt.Sprintf("%q", []string{string(machine), host, p.job.Dir()}))

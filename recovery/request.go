@@ -89,6 +89,7 @@ type step uint8
 const (
 	recall  step = iota // make sure that a finished copy is still there
 	reach               // check both disks, and go on with the pass
+	reread              // check both disks, and put a new pass in the place of a provisional one
 	newPass             // check the destination, and begin a pass
 	copyAll
 	serveAll

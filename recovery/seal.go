@@ -26,9 +26,6 @@ func (s *Session) seal(last bool) error {
 	if err != nil {
 		return err
 	}
-	if err := s.sealArchive(); err != nil {
-		return err
-	}
 	plan := scheduler.Plan{Stats: [2]bool{watched, s.met[dst].reached && onHost(s.met[dst].identity)}}
 	// A stock server or a device that has just taken the writes is left alone, since it may be one that discards them.
 	if s.met[dst].reached && (s.decision.Idle() || s.decision.Writes && inFile(s.met[dst].identity)) {

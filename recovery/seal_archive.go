@@ -1,7 +1,6 @@
 package recovery
 
 import (
-	"cmp"
 	"errors"
 
 	"nbdcpy/journal"
@@ -9,29 +8,54 @@ import (
 	"nbdcpy/transport"
 )
 
-// A compressed source may give its bytes before the checksum that covers them, so blocks are confirmed on trust.
+// A compressed source may give its bytes before the checksum that covers them, so a pass confirms them on trust.
+// A checksum speaks only for the reading that has come to it. Whatever another reading has given is read again
+// by a new pass, which holds it against the journal's checksums.
 
-// sealArchive has a compressed source go on to the checksum that covers the last bytes which
-// a range or a list has taken of it. Any other pass has come to all of its checksums by itself.
-func (s *Session) sealArchive() error {
-	course, disk := s.store.State().Course, &s.job.Disks[src]
-	partial := s.job.Ranged || course.Lists != journal.Lists{}
-	if !partial || !isWrapped(disk) || !s.met[src].reached || s.stopped || !s.decision.Copies() || course.Stage == journal.Copied || s.job.Length == 0 {
-		return nil
+const unvouched = "the source's own checksum has yet to vouch for what is copied: reading that again, and copying what differs"
+
+// copyVouched is copyOwed, until one reading has given the whole pass and come to its checksums.
+func (s *Session) copyVouched() error {
+	for {
+		if err := s.copyOwed(); err != nil || s.reading == 0 && s.loop.Info(src).Reading == 0 {
+			return err
+		}
+		flush := transport.Op{Kind: transport.Flush, Side: src}
+		if err := s.run(scheduler.Plan{Sides: [2]scheduler.Scrutiny{src: scheduler.AnyDisk}, Chores: []transport.Op{flush}}); err != nil {
+			return err
+		}
+		if s.loop.Info(src).Reading == s.reading {
+			return nil
+		} else if s.job.Piped {
+			return errors.New("the source had to be read anew, so its checksum does not vouch for what has gone into the pipe")
+		}
+		s.fresh = false // so the new pass meets the begin gate
+		if err := s.passAgain(); errors.Is(err, ErrRefused) {
+			return reclassify(ErrUnworkable, err)
+		} else if err != nil {
+			return err
+		}
 	}
-	chores := []transport.Op{read(src, disk.Offset+s.job.Length-1, make([]byte, 1))}
-	if s.loop.Info(src).CanFlush {
-		chores = append(chores, transport.Op{Kind: transport.Flush, Side: src})
-	}
-	return s.run(scheduler.Plan{Sides: [2]scheduler.Scrutiny{src: scheduler.AnyDisk}, Chores: chores})
 }
 
-// distrustArchive returns err. If that is the damage of such a source, no confirmed block counts until
-// the source has been read again: the next download may be sound, and yet look like the same file.
-func (s *Session) distrustArchive(err error) error {
-	if !errors.Is(err, transport.ErrUnusable) || absent(err) || !s.entered || !isWrapped(&s.job.Disks[src]) ||
-		s.connectedTo(src) || !s.decision.Uses[src] || s.store.State().Course.Stage == journal.Copied {
+// reread is reach for a pass that an earlier process has left provisional. Its source may have had a size that was guessed.
+func (s *Session) reread() error {
+	sides := [2]scheduler.Scrutiny{src: scheduler.ByWitnessesAlone, dst: scheduler.ByWitnesses}
+	if s.store.State().Course.Stamps[src] != (journal.Stamp{}) && !s.moved(src) {
+		sides[src] = scheduler.AnyDisk
+	}
+	if err := s.prepare(sides, true); err != nil {
 		return err
 	}
-	return cmp.Or(s.loop.Append(s.steer(func(c *journal.Course) { c.Stage = journal.Stale })), err)
+	return s.passAgain()
+}
+
+func (s *Session) passAgain() error {
+	if err := s.refuseShrunk(); err != nil {
+		return err
+	}
+	if err := s.loop.Append(s.note("warning", unvouched)); err != nil {
+		return err
+	}
+	return s.beginPass("")
 }

@@ -71,6 +71,8 @@ type Session struct {
 	scratch   bool  // the folder is a copy, so no other job is told anything
 
 	met [2]meeting
+	// reading is the source's Info.Reading as the pass has found it.
+	reading uint64
 	// turn is the lowest number that a job can have which takes the destination after this session has seen it.
 	turn int64
 	// locked is set once the session has the destination to itself, and entered once it may have written.
@@ -127,7 +129,7 @@ func (s *Session) Close() error {
 
 // run carries out a plan on a job that exists.
 func (s *Session) run(plan scheduler.Plan) error {
-	return s.classify(s.distrustArchive(s.loop.Run(plan)))
+	return s.classify(s.loop.Run(plan))
 }
 
 // ErrUnworkable marks work under way that would fail in the same way if it were tried again.

@@ -85,6 +85,7 @@ func (s *Session) beginPass(bitmap string) error {
 	begun := func(c *journal.Course) {
 		c.Stage, c.Completed, c.Sync, c.Stamps[src] = journal.Copying, time.Time{}, journal.Order{}, s.sourceStamp()
 		c.Lists, c.SyncLists, c.Hash = journal.Lists{Changed: lists.Changed, Used: cmp.Or(lists.Used, c.Lists.Used)}, journal.Lists{}, c.Hash.Anew()
+		c.Provisional = false
 	}
 	return s.enter(given, begun, append(events,
 		s.tally(func(summary *journal.Summary) {

@@ -16,7 +16,7 @@ func publicInfo(i *driver.Info) *Info {
 	return &Info{
 		Medium: Medium(i.Medium), Size: i.Size, ID: i.ID, Missing: i.Missing, Stamp: Stamp(i.Stamp), Writer: i.Writer,
 		Identity: publicIdentity(i.Identity), Custody: publicCustody(i.Custody), BitmapFlaw: i.BitmapFlaw,
-		OtherFiles: i.OtherFiles, Unchecked: i.Unchecked,
+		OtherFiles: i.OtherFiles, Unchecked: i.Unchecked, Reading: i.Reading,
 		MinBlock: i.MinBlock, PreferredBlock: i.PreferredBlock, MaxRequest: i.MaxRequest, MaxSpan: i.MaxSpan,
 		MaxZero: i.MaxZero, LocalWrite: i.LocalWrite, ReadOnly: i.ReadOnly, CanFlush: i.CanFlush, CanFUA: i.CanFUA,
 		CanZero: i.CanZero, CanExtents: i.CanExtents, CanOffload: i.CanOffload, CanSum: i.CanSum, LeastRequest: i.LeastRequest,

@@ -75,7 +75,7 @@ func (a Address) downloadName() string {
 	return ""
 }
 
-// RemoveDownload removes what Config.KeepsDownload has left of the address, unless an engine is using it.
+// RemoveDownload removes what Unwrapping.KeepsDownload has left of the address, unless an engine is using it.
 func (a Address) RemoveDownload() {
 	if name := a.downloadName(); name != "" {
 		image.RemoveDownload(name)

@@ -47,10 +47,9 @@ type Config struct {
 	Reserved *int64
 	// StateDir keeps the locks on exports, and what this host remembers of the disks that
 	// cannot carry it themselves. Without it there are neither.
-	StateDir string
-	// KeepsDownload lets the download of a compressed source outlast the engine, until Address.RemoveDownload.
-	KeepsDownload bool
-	Remote        Remote
+	StateDir   string
+	Unwrapping Unwrapping
+	Remote     Remote
 }
 
 // MaxConnections, which is 64, bounds Config.Connections.
@@ -96,7 +95,7 @@ func New(config Config) (Engine, error) {
 		}
 	}
 	source, destination := &e.sides[Source], &e.sides[Destination]
-	source.Source, source.Bitmap = true, config.Bitmap
+	source.Source, source.Bitmap, source.Unwrapping = true, config.Bitmap, config.Unwrapping.forDriver()
 	destination.Writable, destination.Shared = !config.ReadOnlyDestination, config.SharedDestination
 	destination.Reserved, destination.StateDir = config.Reserved, config.StateDir
 	destination.ImageOptions, destination.Creation.Mode = config.ImageOptions, config.Mode

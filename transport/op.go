@@ -47,7 +47,7 @@ const (
 	// It goes down each connection that carried one, and at least one. Where a
 	// filesystem may answer one write with another's error, a failed Write, Zero
 	// or Clone fails the next Flush too. A compressed source answers it once the
-	// checksum that covers its latest Read has held.
+	// checksums have held that cover all it has given under its Info.Reading.
 	Flush
 	// Allocation asks which of Length bytes at Offset are zero. Any alignment.
 	Allocation
@@ -227,6 +227,9 @@ type Info struct {
 	OtherFiles string
 	// Unchecked is a clause, if the search for an image's flaws could not finish: "its tables took more than 15s to read".
 	Unchecked string
+	// Reading is 0 unless a compressed source gives bytes before their checksum. Generations
+	// with the same number give the same bytes, so a Flush of one speaks for them all.
+	Reading uint64
 
 	MinBlock       int64 // a power of two up to 64 KiB; 1 for all but exports
 	PreferredBlock int64

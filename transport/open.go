@@ -20,10 +20,7 @@ func opener(e Endpoint, config Config, spareStdin bool) driver.Opener {
 	client := &export.Client{Connections: config.Connections, Timeout: config.ConnectTimeout, Congestion: config.Congestion}
 	asFile, asStream := &file.Endpoint{Path: e.Path()}, &stream.Endpoint{Path: e.Path()}
 	place, disk := e.member()
-	asWeb := &image.Web{URL: place, Format: e.format, Disk: disk, Client: client}
-	if config.KeepsDownload {
-		asWeb.KeepAs = e.Address().downloadName()
-	}
+	asWeb := &image.Web{URL: place, Format: e.format, Disk: disk, KeepAs: e.Address().downloadName(), Client: client}
 	asImage := &image.File{Path: e.Path(), Format: e.format, Disk: disk, Client: client}
 	asURI := func(g *driver.Generation) (driver.Driver, driver.Info, error) { return client.OpenURI(g, e.uri) }
 	switch e.form {

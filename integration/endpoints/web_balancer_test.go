@@ -3,6 +3,7 @@ package endpoints
 import (
 	"context"
 	"fmt"
+	"math"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -84,4 +85,22 @@ func TestAFileThatIsReplacedUnderTheSameTimeIsGivenUp(t *testing.T) {
 	})
 	b.Run(testbed.Differs, "run", "--retries=0", "--request-size=128K", url, dst)
 	b.ConfirmedIsRight(older, dst)
+}
+
+func TestResumeFindsTheNodeThatTheJobHad(t *testing.T) {
+	b := testbed.Parallel(t)
+	var turn atomic.Int64 // the connection that reaches the first node next
+	turn.Store(1)
+	var latest atomic.Int64
+	url := balanced(b, packed(b, b.Dense(MiB), "gz"), func(connection, _ int64) (string, http.Handler) {
+		if latest.Store(connection); connection >= turn.Load() {
+			return "a", nil
+		}
+		return "b", nil
+	})
+	b.Run(testbed.OK, "run", "-f", "gzip", url, b.Path(".img"))
+	turn.Store(latest.Load() + 4)
+	b.Run(testbed.OK, "resume")
+	turn.Store(math.MaxInt64)
+	b.Run(testbed.Differs, "resume")
 }

@@ -201,8 +201,8 @@ func isFinal(b *testbed.Bed, p *testbed.Process, cause string) {
 func TestADamagedArchiveIsFinalEvenForARangeBeforeItsChecksum(t *testing.T) {
 	for suffix, packer := range map[string]string{"gz": "gzip", "xz": "xz", "zst": "zstd"} {
 		testbed.Case(t, suffix, func(b *testbed.Bed) {
-			file := b.File("."+suffix, b.Tool(packer, "-c1", b.Dense(6*MiB))) // noise is stored as it is, so only the checksum can tell
-			b.Poke(file, 10*KiB, []byte("flip"))
+			file := inOnePart(b, packer, largeDisk(b))
+			b.Poke(file, damagedByte, []byte("flip"))
 			for _, flags := range [][]string{nil, {"--length", "1M"}} {
 				b.Journal = b.Path(".job")
 				args := append(flags, "--resume", "-f", suffix, file, b.Path(".img"))
@@ -213,19 +213,6 @@ func TestADamagedArchiveIsFinalEvenForARangeBeforeItsChecksum(t *testing.T) {
 			anew(b, testbed.Refused, "-f", suffix, file, "null:").Says("is cut short")
 		})
 	}
-}
-
-func TestWhatWasCopiedBeforeAChecksumFailedIsNotTrusted(t *testing.T) {
-	b := testbed.Parallel(t)
-	raw, dst := b.Dense(64*MiB), b.Path(".img")
-	sound := b.File(".zst", b.Tool("zstd", "-c1", raw))
-	spoilt := b.Clone(sound)
-	b.Poke(spoilt, 10*KiB, []byte("flip"))
-	w := publish(b, spoilt)
-	isFinal(b, b.Start("run", "-f", "zstd", w.URL, dst), "is damaged")
-	w.replace(b, sound, w.file.Load().modified)
-	b.Run(testbed.OK, "run", "--resume", "-f", "zstd", w.URL, dst)
-	b.Same(raw, dst)
 }
 
 func TestAnImageInAWrapperMustBeWholeAndAlone(t *testing.T) {

@@ -108,6 +108,7 @@ type Info struct {
 	Custody               *Custody
 	Writer, BitmapFlaw    string
 	OtherFiles, Unchecked string
+	Reading               uint64
 
 	MinBlock, PreferredBlock, MaxRequest, MaxSpan, MaxZero, LocalWrite, LeastRequest, SectorSize, MaxSize int64
 	ReadOnly, CanFlush, CanFUA, CanZero, CanExtents, CanOffload, CanSum                                   bool

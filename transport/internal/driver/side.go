@@ -15,7 +15,8 @@ type Side struct {
 	Far      bool   // it is a far end's
 	Bitmap   string // the dirty bitmap that it must offer, if any
 	Other    *Side  // the copy's other side
-	// These three are as in transport.Config.
+	// These four are as in transport.Config.
+	Unwrapping   Unwrapping
 	ImageOptions string
 	Reserved     *int64
 	StateDir     string

@@ -3,6 +3,10 @@ package image
 import (
 	"context"
 	"net/http"
+	"strings"
+	"time"
+
+	"nbdcpy/transport/internal/driver"
 )
 
 // The nodes behind a load balancer may each have an ETag of their own for one file. So the pinned
@@ -11,6 +15,29 @@ const (
 	maxTries         = 16
 	maxBalancedTries = 128
 )
+
+// openExpected is openOrigin for a process's first generation. It looks for the node whose version the job has had.
+func openExpected(g *driver.Generation, address string, timeout time.Duration) (*origin, error) {
+	first, err := openOrigin(g, address, timeout)
+	if err != nil {
+		return nil, err
+	}
+	want, got := g.Side.Unwrapping.Expected, first.stamp()
+	if got.ID == want.ID || got.Size != want.Size || got.Modified != want.Modified || !strings.Contains(want.ID, "+") {
+		return first, nil
+	}
+	for range maxTries {
+		other, err := openOrigin(g, address, timeout)
+		if err != nil {
+			break
+		} else if other.stamp() == want {
+			other.balanced.Store(true)
+			return other, nil
+		}
+		other.client.CloseIdleConnections()
+	}
+	return first, nil
+}
 
 // askNodes is a GET that is repeated while the reply may be that of another node. The last reply can be of any version.
 func (o *origin) askNodes(ctx context.Context, address, bytes string) (*http.Response, error) {

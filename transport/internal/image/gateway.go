@@ -29,7 +29,8 @@ func (o *origin) relay(w http.ResponseWriter, r *http.Request, complain func(err
 	last = min(last, o.size-1)
 	for at := first; at <= last; {
 		body, n, err := o.readKept(r.Context(), at, last)
-		if errors.Is(err, errChanged) && o.watched.Load() { // a failed read would pass for a bad sector
+		if (isDamage(err) || errors.Is(err, errChanged)) && o.watched.Load() { // a failed read would pass for a bad sector
+			o.leave(err)
 			complain(err)
 			<-r.Context().Done()
 		}
@@ -63,12 +64,16 @@ func (o *origin) keepHead(ctx context.Context) error {
 	return err
 }
 
-// readKept is read, but takes the head from memory.
+// readKept is read, but takes the head from memory, and what has been checked from there.
 func (o *origin) readKept(ctx context.Context, first, last int64) (body io.ReadCloser, n int64, err error) {
 	if end := min(last+1, o.headAt+int64(len(o.head))); o.headAt <= first && first < end {
 		return io.NopCloser(bytes.NewReader(o.head[first-o.headAt : end-o.headAt])), end - first, nil
 	}
-	return o.read(ctx, first, last)
+	if !o.checked.Has(first - o.headAt) {
+		return o.read(ctx, first, last)
+	}
+	data, err := o.checked.From(first - o.headAt)
+	return io.NopCloser(bytes.NewReader(data)), min(int64(len(data)), last+1-first), err
 }
 
 func pass(w io.Writer, body io.ReadCloser, n int64) error {

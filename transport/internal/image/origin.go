@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/image/wrapper"
 )
 
 var errNoRanges = errors.New("the web server does not take range requests, which this format needs: download the file first")
@@ -30,7 +31,7 @@ type origin struct {
 	fresh     http.Client // reuses no connection, so a balancer chooses anew
 	// balanced says that the version has come back after a reply with another ETag.
 	balanced atomic.Bool
-	// gone ends, with errChanged, once the version cannot be had.
+	// gone ends, with the cause, once the version cannot be had.
 	gone  context.Context
 	leave context.CancelCauseFunc
 	// watched says that the generation then ends too.
@@ -40,6 +41,8 @@ type origin struct {
 	// head is the start of the image, which lies at headAt, if keepHead has read it.
 	head   []byte
 	headAt int64
+	// checked, if set, has that image as it was held against a manifest.
+	checked *wrapper.Cache
 }
 
 func newOrigin(g *driver.Generation, address string) *origin {

@@ -1,9 +1,7 @@
 package image
 
 import (
-	"cmp"
 	"errors"
-	"fmt"
 	"io"
 	"os"
 	"os/exec"
@@ -27,6 +25,8 @@ type piece struct {
 	local  *os.File
 	origin *origin
 	offset int64
+	// checked says that it is fetched, and gives only the bytes that have the digest in a manifest.
+	checked bool
 }
 
 func localPiece(name string, file *os.File, size int64) piece {
@@ -37,10 +37,12 @@ func localPiece(name string, file *os.File, size int64) piece {
 type unwrapped struct {
 	version  driver.Stamp
 	indexes  map[string]*wrapper.Index
+	outgrown bool // the disk has proved larger than was guessed
 	files    map[string]piece
 	download *scratch.Download
-	listed   bool          // the disk has the digest that its manifest lists
-	notes    *layout.Notes // of the image, once it has passed
+	listed   bool           // the disk has the digest that its manifest lists
+	proof    *wrapper.Proof // of that reading, if the disk is fetched
+	notes    *layout.Notes  // of the image, once it has passed
 }
 
 // begin forgets all of another version, or of one that cannot be told from others.
@@ -75,6 +77,9 @@ type unwrapping struct {
 
 // open gives every error its class.
 func (u *unwrapping) open(p piece, format Format) (driver.Driver, driver.Info, error) {
+	if u.gen.Side.Unwrapping.StampOnly {
+		return leaveUnopened(u.gen)
+	}
 	u.gen.Accepted.Store(true)
 	u.gen.Unpacking.Store(true)
 	kind, content := format.layers()
@@ -86,13 +91,25 @@ func (u *unwrapping) open(p piece, format Format) (driver.Driver, driver.Info, e
 	return served, info, err
 }
 
+// classify also drops the download after damage, which may be its own.
 func (u *unwrapping) classify(err error) error {
-	_, damaged := errors.AsType[wrapper.Damage](err)
-	if _, flawed := errors.AsType[ova.Flaw](err); !damaged && !flawed {
-		return err
+	if isDamage(err) {
+		u.dropDownload()
 	}
-	u.dropDownload() // the damage may be its own
-	return driver.Markf(driver.ErrUnusable, "%s %w", u.gen.Side.Name, err)
+	return classify(u.gen.Side, err)
+}
+
+func classify(side *driver.Side, err error) error {
+	if isDamage(err) {
+		return driver.Markf(driver.ErrUnusable, "%s %w", side.Name, err)
+	}
+	return err
+}
+
+func isDamage(err error) bool {
+	_, damaged := errors.AsType[wrapper.Damage](err)
+	_, flawed := errors.AsType[ova.Flaw](err)
+	return damaged || flawed
 }
 
 func (k *unwrapped) dropDownload() {
@@ -135,7 +152,7 @@ func (u *unwrapping) peel(p piece, kind wrapper.Kind, content Format) (_ driver.
 }
 
 func (u *unwrapping) compressed(source wrapper.Source, kind wrapper.Kind) *wrapper.File {
-	return &wrapper.File{Source: source, Kind: kind, Start: func(cmd *exec.Cmd) (err error) {
+	return &wrapper.File{Source: source, Kind: kind, Early: u.gen.Side.Unwrapping.Early, Start: func(cmd *exec.Cmd) (err error) {
 		u.gen.Loop.Spawns.Count(func() { err = cmd.Start() })
 		return err
 	}}
@@ -177,33 +194,6 @@ func (u *unwrapping) store(name string, file *wrapper.File, least int64) (piece,
 	}
 	u.files[name] = localPiece(name+" unpacked", stored, size)
 	return u.files[name], nil
-}
-
-// member returns an appliance's disk, once that has the digest in the manifest.
-func (u *unwrapping) member(p piece) (disk piece, kind wrapper.Kind, content Format, err error) {
-	archive, err := ova.Read(p.ReaderAt(u.gen.Ctx), p.Size)
-	if err != nil {
-		return disk, kind, content, err
-	}
-	m, err := archive.Disk(u.disk, func(name string) bool {
-		_, _, isDisk := memberLayers(name)
-		return isDisk
-	})
-	if err != nil {
-		return disk, kind, content, err
-	}
-	disk = piece{p.Section(m.Offset, m.Size), fmt.Sprintf("%s at %d", p.name, m.Offset), p.local, p.origin, p.offset + m.Offset}
-	if kind, content, _ = memberLayers(m.Name); u.listed {
-		return disk, kind, content, nil
-	}
-	digest, err := archive.Digest(m)
-	if digest != nil {
-		u.gen.Side.Tell("checking %.200q against the manifest", m.Name)
-		all := disk.Open(u.gen.Ctx, 0, disk.Size)
-		err = cmp.Or(digest.Check(all), all.Close())
-	}
-	u.listed = err == nil
-	return disk, kind, content, err
 }
 
 // unwrap serves a local file.

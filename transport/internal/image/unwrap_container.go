@@ -27,7 +27,9 @@ func (u *unwrapping) serveContainer(p piece, format Format) (driver.Driver, driv
 		seen = io.NewSectionReader(p.local, p.offset, seenBytes)
 	} else {
 		place, command.Feeder = "file.file.driver=nbd,file.file.server.type=unix,file.file.server.path="+subprocess.FeederSocket, new(p.origin.feeder())
-		p.origin.headAt = p.offset
+		if p.origin.headAt = p.offset; p.checked {
+			p.origin.checked = p.Cache(g.Ctx)
+		}
 		if err := p.origin.keepHead(g.Ctx); err != nil {
 			return nil, driver.Info{}, err
 		}

@@ -26,46 +26,59 @@ const (
 // serveRaw unpacks a raw disk as it is read.
 func (u *unwrapping) serveRaw(p piece, kind wrapper.Kind) (driver.Driver, driver.Info, error) {
 	file := u.compressed(p.Source, kind)
-	file.Fickle = p.origin != nil && kind != wrapper.None
 	if file.ReadsAll() && kind != wrapper.None {
 		file.Source = u.downloaded(p)
 	}
-	index := u.indexes[p.name]
-	if index == nil {
-		measured := *file
-		measured.Ignored = u.tellIgnored
-		var err error
-		if index, err = measured.Index(u.gen.Ctx); err != nil {
-			return nil, driver.Info{}, err
-		}
-		u.indexes[p.name] = index
+	index, err := u.index(p, *file)
+	if err != nil {
+		return nil, driver.Info{}, err
 	}
-	switch {
-	case !file.Fickle:
-	case file.ReadsAll():
-		// A later process reads the same bytes from a download that is kept, and so meets their damage.
-		file.Fickle = u.download == nil || u.download.Path == "" || u.download.Kept() < p.Size
-	case index.ReadsTwice():
-		u.gen.Side.Tell("%s has large blocks, so the copy waits while each is first unpacked for its checksum", u.gen.Side.Name)
+	if index.HasLargeParts() && !file.ReadsAll() { // one cannot be fetched from its middle
 		file.Source = u.downloaded(p)
+	}
+	if index.HasLargeParts() && !file.Early {
+		u.gen.Side.Tell("%s has large blocks or frames, so each is first unpacked for its checksum", u.gen.Side.Name)
 	}
 	recent := int64(recentBytes)
 	if u.gen.Side.Far {
 		recent = farRecentBytes
 	}
 	d := &inflating{
-		unwrapping: u, name: p.name, file: file, size: index.Size, disk: file.Disk(u.gen.Ctx, index, recent),
+		unwrapping: u, name: p.name, file: file, index: index, disk: file.Disk(u.gen.Ctx, index, recent),
 		calls: make(chan *driver.Call, maxHanded), ended: make(chan struct{}),
 	}
 	if done, has := u.files[p.name]; has {
 		d.unpacked = done.local
+	} else if kind == wrapper.None && p.checked {
+		d.unpacked = p.Cache(u.gen.Ctx)
 	} else if kind == wrapper.None && p.Seeks {
 		d.unpacked = p.ReaderAt(u.gen.Ctx)
 	}
 	go d.work()
 	info := driver.LocalInfo(driver.Export, index.Size)
 	info.ReadOnly, info.MaxRequest = true, wrapper.MaxRead
+	if index.HasLargeParts() && file.Early {
+		info.Reading = index.Reading()
+	}
 	return d, info, nil
+}
+
+// index is found once for each version. It is guessed where the copy would else wait for a download.
+func (u *unwrapping) index(p piece, file wrapper.File) (index *wrapper.Index, err error) {
+	if index = u.indexes[p.name]; index != nil {
+		return index, nil
+	}
+	// A guess has to outlast its generation, which takes a version.
+	if file.Early && u.gen.Side.Unwrapping.Guesses && p.origin != nil && u.version != (driver.Stamp{}) && !u.outgrown {
+		index, err = file.Guess(u.gen.Ctx)
+	}
+	if file.Ignored = u.tellIgnored; index == nil && err == nil {
+		index, err = file.Index(u.gen.Ctx)
+	}
+	if err == nil {
+		u.indexes[p.name] = index
+	}
+	return index, err
 }
 
 // inflating is the driver of such a disk. One goroutine does its reads, in ascending order where it can.
@@ -80,7 +93,7 @@ type inflating struct {
 	// These belong to the goroutine.
 	name     string
 	file     *wrapper.File
-	size     int64
+	index    *wrapper.Index
 	disk     *wrapper.Disk
 	unpacked io.ReaderAt // takes the place of disk, unless it is nil
 	tried    bool        // to unpack it
@@ -140,7 +153,7 @@ func (d *inflating) work() {
 }
 
 func (d *inflating) perform(op driver.Op) error {
-	if d.unpacked == nil && !d.tried && d.disk.Wasted()/wastedDisks > d.size && d.disk.Wasted() > leastWaste {
+	if d.unpacked == nil && !d.tried && !d.index.Guessed() && d.disk.Wasted()/wastedDisks > d.index.Size && d.disk.Wasted() > leastWaste {
 		if err := d.unpackAll(); err != nil {
 			return err
 		}
@@ -148,10 +161,10 @@ func (d *inflating) perform(op driver.Op) error {
 	var from io.ReaderAt = d.disk
 	switch {
 	case op.Kind == driver.Flush && d.unpacked == nil:
-		return d.disk.Check()
+		return d.check()
 	case op.Kind == driver.Flush:
 		return nil
-	case op.Offset+int64(len(op.Buf)) > d.size:
+	case op.Offset+int64(len(op.Buf)) > d.index.Size:
 		return errors.New("a read runs past the end of the disk")
 	case d.unpacked != nil:
 		from = d.unpacked
@@ -164,16 +177,26 @@ func (d *inflating) perform(op driver.Op) error {
 	return nil
 }
 
+// check leaves it to the next generation to find the size of a disk that was guessed wrong.
+func (d *inflating) check() error {
+	err := d.disk.Check()
+	if errors.Is(err, wrapper.ErrOutgrown) {
+		d.outgrown = true
+		delete(d.indexes, d.name)
+	}
+	return err
+}
+
 // unpackAll leaves things as they are if there is no room.
 func (d *inflating) unpackAll() error {
 	d.tried = true
 	d.gen.Side.Tell("unpacking %s into %s, since it is read out of order", d.gen.Side.Name, driver.Printable(scratch.Folder()))
-	switch all, err := d.store(d.name, d.file, max(d.file.Size, 0)); {
+	switch all, err := d.store(d.name, d.index.Steady(d.file), max(d.file.Size, 0)); {
 	case errors.Is(err, driver.ErrUnusable):
 		d.gen.Side.Tell("going on slowly: %v", err)
 	case err != nil:
 		return err
-	case all.Size != d.size:
+	case all.Size != d.index.Size:
 		return wrapper.Damage("has changed its size while it was read")
 	default:
 		d.unpacked = all.local

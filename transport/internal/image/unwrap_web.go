@@ -27,7 +27,10 @@ const untilComplete = ", which is kept for another try until the copy is complet
 // unwrap serves a file that is wrapped, or whose server has no ranges.
 func (w *Web) unwrap(g *driver.Generation, file *origin) (driver.Driver, driver.Info, error) {
 	w.unwrapped.begin(g.Side, file.stamp())
-	u := &unwrapping{unwrapped: &w.unwrapped, gen: g, client: w.Client, disk: w.Disk, keepAs: w.KeepAs}
+	u := &unwrapping{unwrapped: &w.unwrapped, gen: g, client: w.Client, disk: w.Disk}
+	if g.Side.Unwrapping.KeepsDownload {
+		u.keepAs = w.KeepAs
+	}
 	open := func(ctx context.Context, start, end int64) io.ReadCloser {
 		var patience time.Duration
 		if !u.opened.Load() {
@@ -58,7 +61,7 @@ func (o *origin) feeder() subprocess.Command {
 
 // downloaded returns a compressed piece so that none of it is fetched twice, if there is room for that.
 func (u *unwrapping) downloaded(p piece) wrapper.Source {
-	if p.origin == nil || p.Size <= 0 {
+	if p.origin == nil || p.checked || p.Size <= 0 {
 		return p.Source
 	} else if u.download != nil {
 		return u.download.Over(p.Source)

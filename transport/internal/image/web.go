@@ -18,7 +18,7 @@ type Web struct {
 	URL    string
 	Format Format
 	Disk   string // as in File
-	// KeepAs names a download that is to outlast the process. Without it none does.
+	// KeepAs names the download, if that is to outlast the process.
 	KeepAs    string
 	Client    *export.Client
 	unwrapped unwrapped
@@ -69,7 +69,7 @@ func (w *Web) pin(g *driver.Generation) (file *origin, err error) {
 		}
 	}
 	if w.latest == nil {
-		file, err = openOrigin(g, w.URL, w.Client.Timeout)
+		file, err = openExpected(g, w.URL, w.Client.Timeout)
 	} else {
 		file, err = w.latest.reopen(g, w.Client.Timeout)
 	}
@@ -89,7 +89,7 @@ type pinned struct {
 
 func (d *pinned) Start(op driver.Op) {
 	if !d.file.watched.Swap(true) {
-		d.gen.Spawn(d.awaitEnd, func() { d.gen.End(errChanged) })
+		d.gen.Spawn(d.awaitEnd, func() { d.gen.End(classify(d.gen.Side, cmp.Or(context.Cause(d.file.gone), errChanged))) })
 	}
 	if op.Kind == driver.Stat {
 		d.gen.Report(driver.Completion{Tag: op.Tag, Stamp: new(d.file.stamp())})

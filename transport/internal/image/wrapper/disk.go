@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"io"
+	"maps"
+	"slices"
 )
 
 const (
@@ -13,12 +15,15 @@ const (
 	maxRunBlocks = 4096
 )
 
+// ErrOutgrown says that the disk is larger than a Guess has it.
+var ErrOutgrown = errors.New("its first zstd frame is followed by others")
+
 var errWrongSize = errors.New("it does not unpack to the size that it had at first")
 
 // Disk reads what is inside a file at any offset, and fastest in ascending order. It is
-// for one goroutine. A part's checksum comes at its end, so the part's last byte is given
-// only once that has held: whoever has read all of a part has had the right bytes.
-// Of a Fickle file, no byte is given before then.
+// for one goroutine. A part's checksum comes at its end, and no byte is given before that
+// has held: a small part waits in memory, and a large one is unpacked twice. Only an Early
+// file gives a large part at once, but for its last byte. Check then speaks for the others.
 type Disk struct {
 	ctx   context.Context
 	file  *File
@@ -29,8 +34,6 @@ type Disk struct {
 	run      *Stream // nil between runs of parts
 	next     int     // the part behind the run
 	blocks   int     // in the next run
-	// unchecked is the end of the part from which bytes were given last.
-	unchecked int64
 	// furthest is the most that at has been, and wasted what was unpacked again only to be passed over.
 	furthest, wasted int64
 }
@@ -38,10 +41,7 @@ type Disk struct {
 // Disk returns the file's disk, which can be read until ctx ends or a read fails. It
 // keeps recentBytes, which are at least twice MaxRead, for reads that come a little out of order.
 func (f *File) Disk(ctx context.Context, index *Index, recentBytes int64) *Disk {
-	if f.Fickle {
-		recentBytes += index.heldBytes()
-	}
-	return &Disk{ctx: ctx, file: f, index: index, recent: make([]byte, min(recentBytes, index.Size)), blocks: maxRunBlocks}
+	return &Disk{ctx: ctx, file: f, index: index, recent: make([]byte, min(recentBytes+index.heldBytes(), index.Size)), blocks: maxRunBlocks}
 }
 
 // Oldest is the lowest offset that can be read without going back in the file.
@@ -60,7 +60,7 @@ func (d *Disk) ReadAt(p []byte, offset int64) (int, error) {
 		return 0, err
 	}
 	last := d.index.partAt(end - 1)
-	if d.file.Fickle && !d.index.needsProof(last) {
+	if !d.index.large(last) {
 		end = d.index.start(last + 1)
 	}
 	if err := d.pass(end); err != nil {
@@ -68,32 +68,40 @@ func (d *Disk) ReadAt(p []byte, offset int64) (int, error) {
 	}
 	n := copy(p, d.recent[offset%int64(len(d.recent)):])
 	copy(p[n:], d.recent)
-	d.unchecked = max(d.unchecked, d.index.start(last+1))
+	if d.index.large(last) && d.index.trust[last] == unread {
+		d.index.trust[last] = owed
+	}
 	return len(p), nil
 }
 
-// Check goes on to the checksum that covers the latest read.
+// Check goes on to the checksums of all the bytes that Disks of this index have given.
 func (d *Disk) Check() error {
-	if d.index.checked || d.file.Fickle || d.unchecked == 0 {
-		return nil
+	for _, part := range slices.Sorted(maps.Keys(d.index.trust)) {
+		if d.index.trust[part] != owed {
+			continue
+		}
+		if _, err := d.ReadAt(make([]byte, 1), d.index.start(part+1)-1); err != nil {
+			return err
+		}
 	}
-	return d.pass(d.unchecked)
+	if d.index.outgrown {
+		return ErrOutgrown
+	}
+	return nil
 }
 
 // seek starts anew at the part that has offset, unless it is as quick to go on.
 func (d *Disk) seek(offset int64) error {
 	part := d.index.partAt(offset)
 	start := d.index.start(part)
-	if skips := start > d.at; skips || offset < d.Oldest() {
-		if skips {
-			if err := d.Check(); err != nil {
-				return err
-			}
+	if start > d.at && d.run != nil && d.index.trust[d.next-1] == owed { // which Check would have to start again
+		if err := d.pass(d.index.start(d.next)); err != nil {
+			return err
 		}
-		if start > d.at || offset < d.Oldest() {
-			d.Close()
-			d.from, d.at, d.next, d.blocks, d.unchecked = start, start, part, 1, 0
-		}
+	}
+	if start > d.at || offset < d.Oldest() {
+		d.Close()
+		d.from, d.at, d.next, d.blocks = start, start, part, 1
 	}
 	d.wasted += max(min(offset, d.furthest)-d.at, 0)
 	return nil
@@ -122,7 +130,7 @@ func (d *Disk) step() (err error) {
 		d.at += int64(n)
 		d.furthest = max(d.furthest, d.at)
 		if errors.Is(err, io.EOF) && d.at == end {
-			d.Close()
+			d.endRun()
 			return nil
 		} else if errors.Is(err, io.EOF) {
 			return d.file.damage(errWrongSize)
@@ -130,34 +138,53 @@ func (d *Disk) step() (err error) {
 			return err
 		}
 	}
-	if _, err = io.ReadFull(d.run, make([]byte, 1)); err == nil {
+	switch _, err = io.ReadFull(d.run, make([]byte, 1)); {
+	case err == nil && d.index.guessed: // the decoder holds a frame to its size and checksum before it starts the next
+		d.index.outgrown = true
+	case err == nil:
 		return d.file.damage(errWrongSize)
-	} else if !errors.Is(err, io.EOF) {
+	case !errors.Is(err, io.EOF):
 		return err
 	}
-	d.Close()
+	d.endRun()
 	return nil
+}
+
+// endRun follows the run's last checksum.
+func (d *Disk) endRun() {
+	if d.Close(); d.index.large(d.next - 1) {
+		d.index.trust[d.next-1] = proven
+	}
 }
 
 // open starts a run at the next part. After a jump the runs of xz grow slowly, since it reads far ahead.
 func (d *Disk) open() (err error) {
-	file, end := d.file, len(d.index.parts)
-	if d.index.parts[d.next].unpadded != 0 {
-		end = min(d.next+d.blocks, end)
-	}
-	if file.Fickle && d.index.needsProof(d.next) {
-		if file, err = file.proven(d.ctx, d.index, d.next); err != nil {
-			return err
+	x, file, end := d.index, d.file, d.next+1
+	if x.large(d.next) { // which is a run of its own
+		if file = x.Steady(file); !file.Early && x.trust[d.next] != proven {
+			err = d.prove(file)
 		}
-		end = d.next + 1
-	}
-	for part := d.next + 1; file.Fickle && part < end; part++ {
-		if d.index.needsProof(part) { // which is of a run of its own
-			end = part
+	} else {
+		for isBlock := x.parts[d.next].unpadded != 0; end < len(x.parts) && !x.large(end) && (!isBlock || end < d.next+d.blocks); {
+			end++
 		}
 	}
-	d.run, d.next, err = file.unpackParts(d.ctx, d.index, d.next, end)
+	if err == nil {
+		d.run, d.next, err = file.unpackParts(d.ctx, x, d.next, end)
+	}
 	d.blocks = min(4*d.blocks, maxRunBlocks)
+	return err
+}
+
+// prove unpacks the next part only for its checksum.
+func (d *Disk) prove(steady *File) error {
+	trial, _, err := steady.unpackParts(d.ctx, d.index, d.next, d.next+1)
+	if err == nil {
+		_, err = trial.drain(d.ctx)
+	}
+	if err == nil {
+		d.index.trust[d.next] = proven
+	}
 	return err
 }
 

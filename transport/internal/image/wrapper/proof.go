@@ -1,54 +1,60 @@
 package wrapper
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"hash/maphash"
 	"io"
+	"sync"
 )
 
-const (
-	// maxHeldBytes bounds a part of a fickle file that waits in memory for its checksum. A larger one needs a proof.
-	maxHeldBytes = 64 << 20
-	chunkBytes   = 1 << 20
-)
+const chunkBytes = 1 << 20
 
 const errOtherBytes = Damage("is damaged: it gave other bytes when it was read again")
 
 var chunkSeed = maphash.MakeSeed()
 
-// proof has a hash for each chunk of a range of the file. Once that range has been
-// unpacked to its checksum, the same chunks can be trusted without waiting for it.
-type proof []uint64
-
-// recording returns the file for one reading of a range, which fills the proof.
-func (p *proof) recording(f *File) *File {
-	return chunked(f, func(_ int, sum uint64) bool {
-		*p = append(*p, sum)
-		return true
-	})
+// Proof makes all readings of a file give the same bytes, so that a checksum which has held
+// for one of them speaks for all. It keeps a hash for each chunk that has been read.
+type Proof struct {
+	mu   sync.Mutex
+	sums map[int64]uint64 // by offset
 }
 
-// enforcing returns the file for later readings of that range, which end before a chunk that differs.
-func (p *proof) enforcing(f *File) *File {
-	return chunked(f, func(i int, sum uint64) bool { return i < len(*p) && (*p)[i] == sum })
-}
-
-func chunked(f *File, admit func(i int, sum uint64) bool) *File {
-	through := *f
-	through.Open = func(ctx context.Context, start, end int64) io.ReadCloser {
-		return &chunks{ReadCloser: f.Open(ctx, start, end), admit: admit, buffer: make([]byte, chunkBytes)}
+// Over returns a source whose readers fail with Damage before a chunk that differs from its first reading.
+func (p *Proof) Over(source Source) Source {
+	same := source
+	same.Open = func(ctx context.Context, start, end int64) io.ReadCloser {
+		from, to := start&^(chunkBytes-1), end
+		if end != source.Size {
+			to = min((end+chunkBytes-1)&^(chunkBytes-1), source.Size)
+		}
+		return &chunks{ReadCloser: source.Open(ctx, from, to), proof: p, at: from, start: start, end: end, buffer: make([]byte, chunkBytes)}
 	}
-	return &through
+	return same
 }
 
-// chunks gives no byte of a chunk that has not been admitted.
+func (p *Proof) admits(offset int64, chunk []byte) bool {
+	sum := maphash.Bytes(chunkSeed, chunk)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if first, seen := p.sums[offset]; seen {
+		return sum == first
+	} else if p.sums == nil {
+		p.sums = map[int64]uint64{}
+	}
+	p.sums[offset] = sum
+	return true
+}
+
+// chunks reads whole ones, and gives the bytes from start up to end of those that are admitted.
 type chunks struct {
 	io.ReadCloser
-	admit        func(i int, sum uint64) bool
-	count        int
-	buffer, left []byte
-	err          error
+	proof          *Proof
+	at, start, end int64
+	buffer, left   []byte
+	err            error
 }
 
 func (c *chunks) Read(p []byte) (int, error) {
@@ -56,7 +62,7 @@ func (c *chunks) Read(p []byte) (int, error) {
 		c.fill()
 	}
 	if len(c.left) == 0 {
-		return 0, c.err
+		return 0, cmp.Or(c.err, io.EOF)
 	}
 	n := copy(p, c.left)
 	c.left = c.left[n:]
@@ -70,53 +76,13 @@ func (c *chunks) fill() {
 	}
 	switch {
 	case size == 0, c.err != nil && !errors.Is(c.err, io.EOF):
-	case c.admit(c.count, maphash.Bytes(chunkSeed, c.buffer[:size])):
-		c.left, c.count = c.buffer[:size], c.count+1
+	case c.proof.admits(c.at, c.buffer[:size]):
+		last := int64(size)
+		if c.end >= 0 {
+			last = min(last, c.end-c.at)
+		}
+		c.left, c.at = c.buffer[min(max(c.start-c.at, 0), last):last], c.at+int64(size)
 	default:
 		c.err = errOtherBytes
 	}
-}
-
-// needsProof reports whether a part of a fickle file is not held in memory.
-func (x *Index) needsProof(part int) bool {
-	return x.checked || x.start(part+1)-x.start(part) > maxHeldBytes
-}
-
-// ReadsTwice reports whether a Disk reads some part twice, if the file is Fickle.
-func (x *Index) ReadsTwice() bool {
-	for part := range x.parts {
-		if x.needsProof(part) {
-			return true
-		}
-	}
-	return false
-}
-
-// heldBytes is the size of the largest part that needs no proof.
-func (x *Index) heldBytes() (most int64) {
-	for part := range x.parts {
-		if !x.needsProof(part) {
-			most = max(most, x.start(part+1)-x.start(part))
-		}
-	}
-	return most
-}
-
-// proven returns the file for unpacking one part alone, which it first does itself unless the index has the proof.
-func (f *File) proven(ctx context.Context, index *Index, part int) (*File, error) {
-	if index.proofs[part] == nil {
-		p := new(proof)
-		trial, _, err := p.recording(f).unpackParts(ctx, index, part, part+1)
-		if err != nil {
-			return nil, err
-		}
-		if _, err = trial.drain(ctx); err != nil {
-			return nil, err
-		}
-		if index.proofs == nil {
-			index.proofs = map[int]*proof{}
-		}
-		index.proofs[part] = p
-	}
-	return index.proofs[part].enforcing(f), nil
 }

@@ -99,9 +99,8 @@ func (d Damage) Error() string { return string(d) }
 type File struct {
 	Source
 	Kind Kind
-	// Fickle says that a later reading may not meet the damage that this one does. A Disk
-	// then gives no byte before its checksum has held. It must not be set after Index.
-	Fickle bool
+	// Early lets a Disk give the bytes of a large part before their checksum has held.
+	Early bool
 	// Start starts the program xz.
 	Start func(*exec.Cmd) error
 	// Ignored, if set, hears of bytes behind the last member of a gzip file.

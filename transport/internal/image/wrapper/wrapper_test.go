@@ -2,6 +2,7 @@ package wrapper
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -105,30 +106,64 @@ func TestNoCutAndNoWrongBytePassesForAnotherDisk(t *testing.T) {
 	}
 }
 
-func TestThePartBeforeAWrongChecksumIsNeverReadToItsEnd(t *testing.T) {
-	const blockBytes = 4 << 20
-	packed := pack(t, text(3*blockBytes), "xz -0 --block-size=4MiB")
-	f := fileOf(XZ, packed)
-	packed[open(t, f).index.parts[1].packed-1] ^= 1
+// stored is kept as it is by any compression, so only a checksum can tell of damage to it.
+func stored() []byte {
+	noise := make([]byte, 64<<10)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
+	return noise
+}
+
+func TestAnEarlyPartIsOwedUntilItsChecksumHasHeld(t *testing.T) {
+	const size = maxHeldBytes + 64<<10
+	sound := pack(t, slices.Concat(stored(), make([]byte, maxHeldBytes)), sizedZstd)
+	packed := slices.Concat(sound, sound, sound)
+	packed[len(sound)+1000] ^= 1
 	for name, read := range map[string]func(*Disk) error{
-		"its last byte": func(d *Disk) error { return second(d.ReadAt(make([]byte, 1), blockBytes-1)) },
-		"a later part":  func(d *Disk) error { return second(d.ReadAt(make([]byte, 1), 2*blockBytes)) },
+		"its last byte": func(d *Disk) error { return second(d.ReadAt(make([]byte, 1), 2*size-1)) },
+		"a later part":  func(d *Disk) error { return second(d.ReadAt(make([]byte, 1), 2*size)) },
 		"a check":       (*Disk).Check,
+		"a check after an earlier part": func(d *Disk) error {
+			return cmp.Or(second(d.ReadAt(make([]byte, 1), size-1)), d.Check())
+		},
+		"a check of a later reading, which is sound": func(d *Disk) error {
+			later := fileOf(Zstd, slices.Concat(sound, sound, sound))
+			later.Early = true
+			again := later.Disk(t.Context(), d.index, recentBytes)
+			defer again.Close()
+			return again.Check()
+		},
 	} {
+		f := fileOf(Zstd, packed)
+		f.Early = true
 		d := open(t, f)
-		err := second(d.ReadAt(make([]byte, 1), 0))
-		if err == nil {
-			err = read(d)
+		if _, err := d.ReadAt(make([]byte, 1), size); err != nil {
+			t.Fatal(err)
 		}
-		if !errors.As(err, new(Damage)) {
+		if err := read(d); !errors.As(err, new(Damage)) {
 			t.Errorf("%s gives %v", name, err)
 		}
 	}
 }
 
-func TestAFickleFileGivesNoWrongByteWhicheverReadingIsSpoilt(t *testing.T) {
-	noise := make([]byte, 64<<10) // which is stored as it is, so only the checksum can tell
-	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
+func TestAGuessIsRefutedOnlyByMoreData(t *testing.T) {
+	frame := pack(t, make([]byte, maxHeldBytes+1), sizedZstd)
+	for rest, want := range map[string]error{"": nil, skippable + string(pack(t, nil, "zstd")): nil, string(pack(t, text(1), "zstd")): ErrOutgrown} {
+		f := fileOf(Zstd, append(slices.Clip(frame), rest...))
+		f.Early = true
+		index, err := f.Guess(t.Context())
+		if err != nil || index.Size != maxHeldBytes+1 {
+			t.Fatal(index, err)
+		}
+		d := f.Disk(t.Context(), index, recentBytes)
+		if err := cmp.Or(second(d.ReadAt(make([]byte, 1), 0)), d.Check()); !errors.Is(err, want) {
+			t.Errorf("with %q behind the frame, it gives %v", rest, err)
+		}
+		d.Close()
+	}
+}
+
+func TestAFileGivesNoWrongByteWhicheverReadingIsSpoilt(t *testing.T) {
+	noise := stored()
 	small, large := slices.Concat(noise, make([]byte, 5<<20)), slices.Concat(noise, make([]byte, maxHeldBytes))
 	for kind, command := range map[Kind]string{Gzip: "gzip -1", XZ: "xz -0 -T1", Zstd: sizedZstd} {
 		a, b := pack(t, small, command), pack(t, large, command)
@@ -139,7 +174,7 @@ func TestAFickleFileGivesNoWrongByteWhicheverReadingIsSpoilt(t *testing.T) {
 			for bad, readings := 1, 1; bad <= readings+1; bad++ { // the last round spoils none
 				f := fileOf(kind, packed)
 				sound := f.Open
-				f.Fickle, readings = true, 0
+				readings = 0
 				f.Open = func(ctx context.Context, start, end int64) io.ReadCloser {
 					if start <= int64(place) && int64(place) < end {
 						if readings++; readings == bad {
@@ -205,7 +240,7 @@ func FuzzAnIndexLiesWithinItsFile(f *testing.F) {
 	f.Add(slices.Concat([]byte(skippable), pack(f, text(99), sizedZstd)))
 	f.Add(append(pack(f, text(99), "gzip"), "\x00signed"...))
 	f.Fuzz(func(t *testing.T, packed []byte) {
-		for _, find := range []func(context.Context) (*Index, error){fileOf(XZ, packed).indexXZ, fileOf(Zstd, packed).indexZstd, fileOf(Gzip, packed).Index} {
+		for _, find := range []func(context.Context) (*Index, error){fileOf(XZ, packed).indexXZ, fileOf(Zstd, packed).indexZstd, fileOf(Zstd, packed).Guess, fileOf(Gzip, packed).Index} {
 			index, err := find(t.Context())
 			if err != nil && !errors.As(err, new(Damage)) {
 				t.Fatal(err)

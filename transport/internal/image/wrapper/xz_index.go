@@ -48,7 +48,8 @@ func (f *File) indexXZ(ctx context.Context) (*Index, error) {
 		return nil, w.failure
 	}
 	slices.Reverse(w.parts)
-	index := &Index{parts: w.parts}
+	index := newIndex(0)
+	index.parts = w.parts
 	for i := range index.parts {
 		p := &index.parts[i]
 		if p.offset, index.Size = index.Size, index.Size+p.offset; index.Size > maxDiskBytes {

@@ -49,6 +49,27 @@ func (z *zstdReader) Close() error {
 	return nil
 }
 
+// Guess returns the index that a zstd file has if its first frame is its only one, as is usual with a
+// large one. If it is not, Disk.Check gives ErrOutgrown. The index is nil where there is nothing to go by.
+func (f *File) Guess(ctx context.Context) (*Index, error) {
+	if f.Kind != Zstd || f.Size < zstd.HeaderMaxSize {
+		return nil, nil
+	}
+	start := make([]byte, zstd.HeaderMaxSize)
+	if _, err := f.ReaderAt(ctx).ReadAt(start, 0); err != nil {
+		return nil, err
+	}
+	var h zstd.Header
+	fits := h.Decode(start) == nil && h.HasFCS && h.WindowSize <= maxWindowBytes && maxHeldBytes < h.FrameContentSize && h.FrameContentSize <= maxDiskBytes
+	// Even noise grows by less than this.
+	if size := int64(h.FrameContentSize); !fits || f.Size > size+size/256 {
+		return nil, nil
+	}
+	index := newIndex(int64(h.FrameContentSize))
+	index.guessed = true
+	return index, nil
+}
+
 // indexZstd walks over the frames without unpacking them. It returns nil if one does not state its size.
 func (f *File) indexZstd(ctx context.Context) (*Index, error) {
 	packed := f.Open(ctx, 0, f.Size)
@@ -68,7 +89,7 @@ type frameWalk struct {
 }
 
 func (w *frameWalk) all() (*Index, error) {
-	index := &Index{parts: []part{{}}}
+	index := newIndex(0)
 	for {
 		start, _ := w.packed.Peek(zstd.HeaderMaxSize)
 		if len(start) == 0 && w.at > 0 {
