@@ -20,6 +20,7 @@ import (
 	"nbdcpy/transport/internal/far"
 	"nbdcpy/transport/internal/far/end"
 	"nbdcpy/transport/internal/far/ssh"
+	"nbdcpy/transport/internal/far/sudo"
 	"nbdcpy/transport/internal/far/wire"
 	"nbdcpy/transport/internal/file"
 	"nbdcpy/transport/internal/osfile"
@@ -34,6 +35,8 @@ type Remote struct {
 	// Install this very program is sent, whose main must then call FarEnd.
 	Program string
 	Install bool
+	// Sudo has the far end run as root, through sudo. A password for that is asked for as ssh's are, once in a process.
+	Sudo bool
 	// NoDirect keeps all data within ssh. Otherwise the far end listens on the
 	// first free one of Ports, or on any if they are zero.
 	NoDirect   bool
@@ -57,7 +60,7 @@ func remoteFor(e Endpoint, side Side, config Config, loop *driver.Loop) driver.R
 	}
 	client := &ssh.Client{
 		Host: e.host, Command: r.SSH, Dir: config.Dir, Timeout: config.ConnectTimeout,
-		Program: r.Program, Install: r.Install, Notice: r.Notice, Spawns: &loop.Spawns,
+		Program: r.Program, Install: r.Install, Sudo: r.Sudo, Notice: r.Notice, Spawns: &loop.Spawns,
 	}
 	if e.form == formTunnel {
 		return &tunnel.Endpoint{Address: e.tunnel, SSH: client, Client: &export.Client{Connections: config.Connections, Timeout: config.ConnectTimeout}}
@@ -83,17 +86,29 @@ func remoteFor(e Endpoint, side Side, config Config, loop *driver.Loop) driver.R
 // FarEnd acts as the far end of another nbdcpy if args, which lack the program's
 // name, say so. It then reports true, and the program should exit.
 func FarEnd(args []string) (acted bool, err error) {
+	wantsRoot := len(args) == 2 && args[0] == ssh.SudoFlag
 	switch {
 	case slices.Equal(args, []string{ssh.ProtocolFlag}):
 		_, err = fmt.Println(wire.Version)
 		return true, err
-	case !slices.Equal(args, []string{ssh.EndFlag}):
+	case !wantsRoot && !slices.Equal(args, []string{ssh.EndFlag}):
 		return false, nil
 	}
 	// It outlives its login. Ignoring these would pass that on to subprocesses.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGHUP, syscall.SIGPIPE)
-	stop := make(chan os.Signal, 1)
-	signal.Notify(stop, syscall.SIGINT, syscall.SIGTERM)
+	login, config := end.Standard(), end.Config{Opener: farOpener, Connection: os.Getenv("SSH_CONNECTION"), StateDir: farStateDir()}
+	if wantsRoot && os.Geteuid() != 0 {
+		raised, err := sudo.Start(args[1], login)
+		if err != nil {
+			return true, err
+		}
+		defer raised.Wait()
+		config.Raised = raised
+	} else {
+		stop := make(chan os.Signal, 1)
+		signal.Notify(stop, syscall.SIGINT, syscall.SIGTERM)
+		config.Stop = stop
+	}
 	debug.SetGCPercent(40) // the heap is nearly all buffers, which are reused
 	if os.Chdir(os.Getenv("HOME")) != nil {
 		_ = os.Chdir("/") // as sshd does; the start script may have left us in the cache folder
@@ -101,10 +116,10 @@ func FarEnd(args []string) (acted bool, err error) {
 	if _, err := io.WriteString(os.Stdout, ssh.Ready); err != nil {
 		return true, err
 	}
-	return true, end.Run(end.Standard(), end.Config{Opener: farOpener, Connection: os.Getenv("SSH_CONNECTION"), StateDir: farStateDir(), Stop: stop})
+	return true, end.Run(login, config)
 }
 
-// farStateDir is the usual state folder of the user who has logged in, or "" if that has no home.
+// farStateDir is the usual state folder of the user that this process runs as, or "" if that has no home.
 func farStateDir() string {
 	if state := os.Getenv("XDG_STATE_HOME"); filepath.IsAbs(state) {
 		return filepath.Join(state, "nbdcpy")

@@ -5,7 +5,6 @@ import (
 	"io"
 	"net"
 	"os"
-	"regexp"
 	"syscall"
 	"testing"
 	"time"
@@ -89,9 +88,7 @@ func TestANewFarEndHoldsTheLockOfTheLast(t *testing.T) {
 	s, src, dst := farHost(b), b.Dense(2*MiB), b.Path(".img")
 	p := slowly(b, src, "far:"+dst)
 	killFarEnd(b, s)
-	// A stall of the machine also counts as a reconnect, but with nothing lost.
-	anew := regexp.MustCompile(`reconnected after [^,\n]*\n`)
-	p.Until("a new far end has the disk", func() bool { return anew.MatchString(p.Stderr()) })
+	awaitNewFarEnd(p)
 	newJob(b)
 	b.Run(testbed.Busy, "run", src, dst)
 }

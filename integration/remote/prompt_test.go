@@ -71,7 +71,13 @@ func (t *terminal) Write(b []byte) (int, error) {
 func (t *terminal) prompts() int {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return strings.Count(string(t.shown), "Enter passphrase") + strings.Count(string(t.shown), "password:")
+	return strings.Count(string(t.shown), "Enter passphrase") + strings.Count(string(t.shown), "password")
+}
+
+func (t *terminal) shows(text string) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return strings.Contains(string(t.shown), text)
 }
 
 // atTerminal starts a script on a terminal of its own, and answers the first prompt.

@@ -59,7 +59,7 @@ func (s *story) truncateDestination() {
 // runRival has another job copy nearly the same disk to the destination. It may be refused.
 func (s *story) runRival() {
 	content, _ := s.altered()
-	p := s.OtherJob().Start("run", append([]string{s.File(".img", string(content))}, s.dst.AsDestination()...)...)
+	p := s.OtherJob().Start("run", slices.Concat(s.login, []string{s.File(".img", string(content))}, s.dst.AsDestination())...)
 	code := p.Wait()
 	s.say("    the rival's exit is %d", code)
 	if !documented(code) {

@@ -23,6 +23,8 @@ type disk struct {
 type story struct {
 	*testbed.Site
 	src, dst disk
+	// login has the flags that a new job needs for the far host.
+	login []string
 	// content is what the source holds, and changes are the offsets written there since the last success.
 	content []byte
 	changes []int64
@@ -43,6 +45,11 @@ func tell(b *testbed.Bed, seed uint64) {
 	defer func() { // go test shows this for a failure, and with -v
 		b.Logf("the story:\n%s\nTo replay it: go test ./integration/stories -seed %d", strings.Join(s.told, "\n"), seed)
 	}()
+	if p.from.sudo || p.to.sudo {
+		s.say("the far end runs under sudo")
+		s.UseCloud()
+		s.login = []string{"--remote-sudo"}
+	}
 	s.src, s.dst = disk{s.Disk(p.from.DiskKind, s.content), p.from}, disk{s.Disk(p.to.DiskKind, b.Noise(diskBytes)), p.to}
 	s.say("from %s to %s", p.from.Name, p.to.Name)
 	if p.fresh && p.to.made {
@@ -142,7 +149,7 @@ func (s *story) mendDestination() {
 	}
 }
 
-func (s *story) bothDisks() []string { return testbed.Between(s.src.Disk, s.dst.Disk) }
+func (s *story) bothDisks() []string { return testbed.Between(s.src.Disk, s.dst.Disk, s.login...) }
 
 // listOfChanges makes one more change where it may, and returns a file that lists them all.
 func (s *story) listOfChanges() []string {

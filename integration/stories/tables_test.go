@@ -16,11 +16,14 @@ type kind struct {
 	named, timed bool
 	// made says that a missing destination is created, and resized that a short one is extended.
 	made, resized bool
+	// sudo says that only --remote-sudo opens it.
+	sudo bool
 }
 
 var kinds = []kind{
 	{DiskKind: testbed.LocalFile, named: true, timed: true, made: true, resized: true},
 	{DiskKind: testbed.FarFile, named: true, timed: true, made: true, resized: true},
+	{DiskKind: testbed.FarFile, named: true, timed: true, made: true, resized: true, sudo: true},
 	{DiskKind: testbed.LocalImage, named: true, timed: true, made: true},
 	{DiskKind: testbed.FarImage, named: true, timed: true, made: true},
 	{DiskKind: testbed.CommandFile, named: true, timed: true},
@@ -49,6 +52,7 @@ var (
 		{words: "run", more: (*story).bothDisks},
 		{words: "run --verify", more: (*story).bothDisks},
 		{words: "run --blkhash", more: (*story).bothDisks},
+		{words: "run --mode 640", more: (*story).bothDisks},
 	}
 	laterCommands = []command{
 		{words: "run --resume", more: (*story).bothDisks},

@@ -3,6 +3,7 @@ package options
 import (
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -18,6 +19,7 @@ type Remote struct {
 	SSH           command    `remember:"" name:"ssh" placeholder:"CMD" env:"NBDCPY_SSH" help:"The ssh client and its arguments, split into words with no shell (default ssh)."`
 	RemoteProgram remotePath `remember:"" placeholder:"PATH" help:"The nbdcpy to run on the other host (default: the one on its PATH, or else ours)."`
 	RemoteInstall bool       `remember:"" default:"true" help:"Send our own program to a host that has no fitting nbdcpy. --remote-install=false forbids it."`
+	RemoteSudo    bool       `remember:"" help:"Run the nbdcpy on the other host as root, through sudo. A password is asked for once, and never stored."`
 	Direct        ports      `remember:"" placeholder:"PORTS" default:"auto" help:"The far PORT[-PORT] for direct TLS connections beside ssh: auto (default) is any, and never is none."`
 	Compress      string     `remember:"" placeholder:"WHEN" enum:"auto,never" default:"auto" help:"Compress what goes to and from another host: auto (default) or never."`
 }
@@ -25,7 +27,7 @@ type Remote struct {
 // Settings translates the flags for the transport.
 func (r *Remote) Settings() transport.Remote {
 	return transport.Remote{
-		SSH: r.SSH.words, Program: string(r.RemoteProgram), Install: r.RemoteInstall,
+		SSH: r.SSH.words, Program: string(r.RemoteProgram), Install: r.RemoteInstall, Sudo: r.RemoteSudo,
 		NoDirect: r.Direct.never, Ports: r.Direct.span, NoCompress: r.Compress == never,
 	}
 }
@@ -34,7 +36,7 @@ func (r *Remote) Settings() transport.Remote {
 // can have no effect on these disks.
 func (m Memory) NeedlessForHosts(disks ...transport.Endpoint) (warnings []string) {
 	logsIn := slices.ContainsFunc(disks, func(e transport.Endpoint) bool { return e.Host() != "" })
-	for _, flag := range []string{"ssh", "remote-program", "remote-install", "direct", "compress"} {
+	for _, flag := range []string{"ssh", "remote-program", "remote-install", "remote-sudo", "direct", "compress"} {
 		switch {
 		case !m.Typed(flag), slices.ContainsFunc(disks, transport.Endpoint.HasFarEnd):
 		case !logsIn:
@@ -105,9 +107,15 @@ func (p *remotePath) Decode(ctx *kong.DecodeContext) error {
 		if path == "" || strings.TrimSpace(path) != path || strings.Contains(path, "\n") {
 			return "", errors.New("the path is empty, has a line end, or starts or ends with white space")
 		}
+		if words := strings.Fields(path); slices.Contains(words, "sudo") || slices.Contains(raisers, filepath.Base(words[0])) {
+			return "", errors.New("it takes one path, and no command: to run nbdcpy there as root, give --remote-sudo")
+		}
 		return path, nil
 	})
 }
+
+// raisers are the programs that run another as root.
+var raisers = []string{"sudo", "doas", "su", "pkexec", "run0"}
 
 // ports is "auto", "never" or a range.
 type ports struct {

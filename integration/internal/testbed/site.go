@@ -21,6 +21,13 @@ func (s *Site) Far() *SSHD {
 	return s.sshd
 }
 
+// UseCloud comes before the first far disk. Those are then on a Cloud, whose sudo wants no password.
+func (s *Site) UseCloud() {
+	s.Helper()
+	s.sshd = s.Cloud("Defaults use_pty\n$USER ALL=(ALL) NOPASSWD: ALL").SSHD
+	s.Setenv("NBDCPY_SSH", s.sshd.Client())
+}
+
 // OtherJob returns a Bed in the same folder, with a new journal and a copy of the environment.
 func (s *Site) OtherJob() *Bed {
 	other := *s.Bed

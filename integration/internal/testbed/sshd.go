@@ -104,8 +104,8 @@ func (s *SSHD) Idle() bool { return len(s.processes("")) == 0 }
 func (s *SSHD) processes(word string) (pids []int) {
 	paths, _ := filepath.Glob("/proc/[0-9]*") // the pattern is well-formed
 	for _, path := range paths {
-		// A process that has gone, or is another user's, reads as empty.
-		if environment, _ := os.ReadFile(path + "/environ"); !bytes.Contains(environment, []byte("HOME="+s.Home+"\x00")) {
+		// A process that has gone, or is another user's, reads as empty. Unlike HOME, this variable passes sudo.
+		if environment, _ := os.ReadFile(path + "/environ"); !bytes.Contains(environment, []byte("log_path="+s.Home+"/race\x00")) {
 			continue
 		}
 		command, _ := os.ReadFile(path + "/cmdline")

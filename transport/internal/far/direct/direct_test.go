@@ -2,8 +2,8 @@ package direct
 
 import (
 	"bytes"
-	"errors"
 	"context"
+	"errors"
 	"io"
 	"net"
 	"net/netip"

@@ -8,13 +8,20 @@ import (
 	"io"
 	"net"
 	"os"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-// maxExamined bounds the connections to a door that have yet to knock.
-const maxExamined = 16
+const (
+	// maxExamined bounds the connections to a door that have yet to knock.
+	maxExamined = 16
+	// strangerTimeout is how long root waits for the answer at another user's door.
+	strangerTimeout = 2 * time.Second
+	hashBytes       = 16
+	rootUID         = 0
+)
 
 var errForeign = errors.New("the socket is a stranger's")
 
@@ -26,11 +33,11 @@ type door struct{ kind, name string }
 
 func (d door) hash(purpose string) []byte {
 	sum := sha256.Sum256([]byte(purpose + " " + d.kind + " " + d.name))
-	return sum[:16]
+	return sum[:hashBytes]
 }
 
 func (d door) address() *net.UnixAddr {
-	return &net.UnixAddr{Net: "unix", Name: fmt.Sprintf("@nbdcpy/%d/%s/%x", os.Geteuid(), d.kind, d.hash("address"))}
+	return &net.UnixAddr{Net: "unix", Name: fmt.Sprintf("@nbdcpy/%s/%x", d.kind, d.hash("address"))}
 }
 
 func (d door) say(conn *net.UnixConn, purpose string) error {
@@ -38,10 +45,10 @@ func (d door) say(conn *net.UnixConn, purpose string) error {
 	return err
 }
 
-func (d door) hear(conn *net.UnixConn, purpose string) error {
+func (d door) hear(conn *net.UnixConn, purpose string, patience time.Duration) error {
 	want := d.hash(purpose)
 	heard := make([]byte, len(want))
-	_ = conn.SetReadDeadline(time.Now().Add(takeoverTimeout)) // on a closed socket, the read fails too
+	_ = conn.SetReadDeadline(time.Now().Add(patience)) // on a closed socket, the read fails too
 	if _, err := io.ReadFull(conn, heard); err != nil {
 		return err
 	} else if subtle.ConstantTimeCompare(heard, want) != 1 {
@@ -50,25 +57,30 @@ func (d door) hear(conn *net.UnixConn, purpose string) error {
 	return conn.SetReadDeadline(time.Time{})
 }
 
-func isOwn(conn *net.UnixConn) bool {
+// isTrusted reports whether the other end is this process's user, the one who has logged in, or root.
+func isTrusted(conn *net.UnixConn, login int) bool {
 	raw, err := conn.SyscallConn()
 	var peer *unix.Ucred
 	if err != nil || raw.Control(func(fd uintptr) { peer, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) }) != nil {
 		return false
 	}
-	return err == nil && int(peer.Uid) == os.Geteuid()
+	return err == nil && slices.Contains([]int{os.Geteuid(), login, rootUID}, int(peer.Uid))
 }
 
-// enter returns a connection to the far end behind the door.
-func (d door) enter() (*net.UnixConn, error) {
+// enter returns a connection to the far end behind the door. Root may enter anyone's.
+func (d door) enter(login int) (*net.UnixConn, error) {
 	conn, err := net.DialUnix("unix", nil, d.address())
 	if err != nil {
 		return nil, err
 	}
-	if !isOwn(conn) {
+	knock := func(patience time.Duration) error {
+		_ = d.say(conn, "knock") // one that has hung up may have answered first
+		return d.hear(conn, "answer", patience)
+	}
+	if isTrusted(conn, login) {
+		err = knock(takeoverTimeout)
+	} else if os.Geteuid() != rootUID || knock(strangerTimeout) != nil {
 		err = errForeign
-	} else if err = d.say(conn, "knock"); err == nil {
-		err = d.hear(conn, "answer")
 	}
 	if err != nil {
 		_ = conn.Close()
@@ -82,7 +94,11 @@ func (s *server) keep(d door, l *net.UnixListener, take func(*net.UnixConn)) {
 	s.closers = append(s.closers, func() { _ = l.Close() })
 	examining := make(chan struct{}, maxExamined)
 	examine := func(conn *net.UnixConn) {
-		known := isOwn(conn) && d.hear(conn, "knock") == nil && d.say(conn, "answer") == nil
+		trusted := isTrusted(conn, s.login)
+		if !trusted {
+			_, _ = conn.Write(make([]byte, hashBytes)) // a wrong answer, so that it does not wait for us to leave
+		}
+		known := trusted && d.hear(conn, "knock", takeoverTimeout) == nil && d.say(conn, "answer") == nil
 		if <-examining; known {
 			take(conn)
 		} else {

@@ -19,6 +19,9 @@ type endpoint struct {
 	lost    wire.Bytes // why that has ended; nil until then
 	opening *request   // an Open that waits for it to end
 	goodbye *request
+
+	login    int   // the user who has logged in
+	homeless error // why that one's home is not the working folder
 }
 
 // turn takes a request that ends the present generation.
@@ -58,6 +61,9 @@ func (s *server) open(r *request) {
 }
 
 func (s *server) prepare(o *wire.Opening) (err error) {
+	if err := s.checkHome(o); err != nil {
+		return err
+	}
 	side := &s.side
 	side.Name, side.Bitmap, side.Far = wire.Text(o.Name), o.Bitmap, true
 	side.Source, side.Writable, side.Shared = o.Source, o.Writable && !o.Source, o.Shared
@@ -128,7 +134,7 @@ func (s *server) ended(cause error) {
 	if s.opened == nil || s.lost != nil {
 		return
 	}
-	s.lost = wire.EncodeError(cause)
+	s.lost = wire.EncodeError(suggestSudo(cause))
 	for _, p := range s.paths {
 		s.tellLost(p)
 	}

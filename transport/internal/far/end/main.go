@@ -35,6 +35,8 @@ type Config struct {
 	StateDir string
 	// Stop has the far end close its endpoint and leave.
 	Stop <-chan os.Signal
+	// Raised, if set, is a far end that sudo has started, and that is to do the work.
+	Raised io.ReadWriter
 }
 
 // Run is the life of a far end whose login is stream. It may instead pass the
@@ -43,10 +45,15 @@ func Run(stream io.ReadWriteCloser, config Config) error {
 	greeting, err := awaitGreeting(stream)
 	if err == nil && greeting.Join != "" {
 		return relay(stream, greeting.Join)
+	} else if err == nil && config.Raised != nil {
+		return delegate(stream, greeting, config)
 	}
 	began := time.Now()
 	s := newServer(&greeting, config)
 	defer s.close()
+	if s.login = os.Geteuid(); greeting.Login != nil {
+		s.actFor(greeting.Login)
+	}
 	terms := wire.Terms{Life: rand.Text(), Machine: wire.Machine()}
 	if err == nil {
 		err = s.meet(greeting.Claims, terms.Life)
@@ -63,7 +70,9 @@ func Run(stream io.ReadWriteCloser, config Config) error {
 	if err := wire.WriteFrame(stream, wire.Header{Type: wire.Welcome}, wire.Encode(terms)); err != nil {
 		return err
 	}
-	s.join(stream)
+	if greeting.Login == nil {
+		s.join(stream)
+	}
 	s.serve()
 	return nil
 }

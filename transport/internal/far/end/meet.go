@@ -21,7 +21,7 @@ const (
 func (s *server) meet(claims []string, life string) error {
 	for _, claim := range claims {
 		d := door{"job", claim}
-		l, err := takeOver(d)
+		l, err := takeOver(d, s.login)
 		if errors.Is(err, errForeign) {
 			continue // the endpoint's own lock still keeps two far ends apart
 		} else if err != nil {
@@ -45,19 +45,22 @@ func (s *server) meet(claims []string, life string) error {
 
 // takeOver returns once whoever held the name has closed its endpoint, so that
 // none of its writes can land later.
-func takeOver(d door) (*net.UnixListener, error) {
+func takeOver(d door, login int) (*net.UnixListener, error) {
 	for deadline := time.Now().Add(takeoverTimeout); time.Now().Before(deadline); time.Sleep(retryPause) {
 		l, err := net.ListenUnix("unix", d.address())
 		if !errors.Is(err, syscall.EADDRINUSE) {
 			return l, err
 		}
-		conn, err := d.enter()
+		conn, err := d.enter(login)
 		if errors.Is(err, errForeign) {
 			return nil, err
 		} else if err == nil {
 			_ = conn.SetDeadline(deadline)
 			_, _ = conn.Read(make([]byte, 1))
-			_ = conn.Close()
+			trusted := isTrusted(conn, login)
+			if _ = conn.Close(); !trusted && !time.Now().Before(deadline) {
+				return nil, errForeign // a stranger does not get to stop the job
+			}
 		}
 	}
 	return nil, fmt.Errorf("this job's last far end has not let go of the disk within %v", takeoverTimeout)

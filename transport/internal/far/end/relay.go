@@ -15,24 +15,29 @@ import (
 
 // relay passes a login on to the far end that has this life.
 func relay(stream io.ReadWriter, life string) error {
-	var terms wire.Terms
-	conn, err := door{"life", life}.enter()
-	if errors.Is(err, os.ErrDeadlineExceeded) { // it is not gone for that
+	switch conn, err := (door{"life", life}).enter(os.Geteuid()); {
+	case errors.Is(err, os.ErrDeadlineExceeded): // it is not gone for that
 		return refuse(stream, fmt.Errorf("the far end has not answered within %v", takeoverTimeout))
-	} else if err == nil {
-		defer func() { _ = conn.Close() }()
-		terms.Life = life
+	case err != nil:
+		return wire.WriteFrame(stream, wire.Header{Type: wire.Welcome}, wire.Encode(wire.Terms{}))
+	default:
+		return pass(stream, conn, wire.Terms{Life: life})
 	}
-	if err := wire.WriteFrame(stream, wire.Header{Type: wire.Welcome}, wire.Encode(terms)); err != nil || conn == nil {
+}
+
+// pass welcomes a login, and carries its bytes to and from a far end.
+func pass(stream io.ReadWriter, conn *net.UnixConn, terms wire.Terms) error {
+	defer func() { _ = conn.Close() }()
+	if err := wire.WriteFrame(stream, wire.Header{Type: wire.Welcome}, wire.Encode(terms)); err != nil {
 		return err
 	}
 	done := make(chan error, 2)
-	pass := func(to io.Writer, from io.Reader) {
+	carry := func(to io.Writer, from io.Reader) {
 		_, err := io.Copy(to, from)
 		done <- err
 	}
-	go pass(conn, stream)
-	go pass(stream, conn)
+	go carry(conn, stream)
+	go carry(stream, conn)
 	// On a login whose link is dead both may wait for ever, and miss that the far end has left.
 	for left := false; !left; {
 		left = hasHungUp(conn)

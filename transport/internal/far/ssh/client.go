@@ -7,6 +7,7 @@ import (
 	"os"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"syscall"
 	"time"
@@ -37,6 +38,8 @@ type Client struct {
 	// Install allows, ours is sent.
 	Program string
 	Install bool
+	// Sudo has each new far end run as root.
+	Sudo bool
 	// Notice hears what the user should know while a login is under way.
 	Notice func(string)
 	Spawns *driver.SpawnCounter
@@ -57,14 +60,6 @@ const (
 	// its own, and leaves hardware keys alone, since they ask without a terminal.
 	spare
 )
-
-// terminal lets one login at a time ask its questions.
-var terminal = make(chan struct{}, 1)
-
-func hasTerminal() bool {
-	tty, err := os.Open("/dev/tty")
-	return err == nil && tty.Close() == nil
-}
 
 // next returns the manner of the next login that is needed, or the refusal that still stands.
 func (c *Client) next() (manner, error) {
@@ -101,19 +96,36 @@ func (c *Client) settle(m manner, err error) error {
 
 func (c *Client) timeout() time.Duration { return max(c.Timeout, minTimeout) }
 
-// arguments puts the user's own first: of two values for an option, ssh takes the first.
-func (c *Client) arguments(m manner, options []string, remote ...string) []string {
-	args := slices.Clone(c.Command)
-	if len(args) == 0 {
-		args = []string{"ssh"}
+// call is one run of ssh.
+type call struct {
+	manner manner
+	config configuration
+	// The firm options prevail over those of the user's command, and the others yield to them.
+	firm, options []string
+}
+
+// everyHop returns the firm options that a jump host needs too.
+func (m manner) everyHop() []string {
+	// A master that is there is used. As a new one, ssh would outlive the job or take others' sessions with it.
+	// With ControlPersist it would also throw away what its proxy says.
+	options := []string{"-o", "ControlMaster=no", "-o", "ControlPersist=no"}
+	if m != asking {
+		options = append(options, "-o", "BatchMode=yes", "-o", "NumberOfPasswordPrompts=0")
+	}
+	return options
+}
+
+func (c *Client) arguments(call call, remote ...string) []string {
+	command := c.Command
+	if len(command) == 0 {
+		command = []string{"ssh"}
 	}
 	// As with scp, what is configured for a person's sessions stays out. A LocalCommand would share our pipes.
-	args = append(args, "-T", "-x", "-o", "RemoteCommand=none", "-o", "PermitLocalCommand=no", "-o", "ForwardAgent=no",
-		"-o", "ConnectTimeout="+strconv.Itoa(int(c.timeout().Seconds())))
-	if m != asking {
-		args = append(args, "-o", "BatchMode=yes")
-	}
-	return slices.Concat(args, options, c.Host.arguments(), remote)
+	usual := []string{"-T", "-x", "-o", "RemoteCommand=none", "-o", "PermitLocalCommand=no", "-o", "ForwardAgent=no",
+		"-o", "ConnectTimeout=" + strconv.Itoa(int(c.timeout().Seconds()))}
+	// The user and the port stand at both ends, because up to 7.6 ssh takes the last -l and -p.
+	firm := slices.Concat(c.Host.options(), call.manner.everyHop(), call.firm)
+	return slices.Concat(overrule(command, firm), usual, call.options, c.Host.options(), []string{"--", c.Host.Name}, remote)
 }
 
 func (c *Client) notice(format string, args ...any) {
@@ -125,8 +137,11 @@ func (c *Client) notice(format string, args ...any) {
 // failure explains a login that has ended early, with ssh's own words.
 func (c *Client) failure(p *process, cause error) error {
 	said, status := p.lastWords()
+	if errors.Is(cause, os.ErrDeadlineExceeded) {
+		cause = errors.New("it has stopped answering")
+	}
 	switch {
-	case status == sshFailed && deniedPattern.MatchString(said):
+	case status == sshFailed && deniedPattern.MatchString(said), strings.Contains(said, unasked):
 		return driver.Markf(ErrDenied, "cannot log in at %s: %s", c.Host, said)
 	case status == sshFailed:
 		return fmt.Errorf("cannot reach %s: %s", c.Host, cmp.Or(said, "ssh has failed without a word"))

@@ -2,30 +2,54 @@ package ssh
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"io"
 	"slices"
+	"strconv"
 	"strings"
+	"syscall"
 	"time"
+
+	"nbdcpy/transport/internal/driver"
 )
 
 // configuration is what ssh has settled on for one host, by the names that ssh -G prints.
 type configuration map[string]string
 
 // prepare goes before each login.
-func (c *Client) prepare(ctx context.Context) (manner, configuration, error) {
+func (c *Client) prepare(ctx context.Context) (call, error) {
 	m, err := c.next()
 	if err != nil {
-		return m, nil, err
+		return call{}, err
 	}
 	config, err := c.configuration(ctx)
-	return m, config, err
+	next := call{manner: m, config: config, firm: config.corrections()}
+	if err == nil && config.isMute() {
+		// Only -v undoes a -q that a script has added.
+		if config, err = c.configuration(ctx, next.firm...); config.isMute() {
+			next.options = []string{"-v"}
+		}
+	}
+	return next, cmp.Or(err, c.checkHost(config))
+}
+
+// checkHost refuses a command that would log in elsewhere than the endpoint says, as a script with a -p of its own does.
+func (c *Client) checkHost(config configuration) error {
+	for _, part := range [][2]string{{"user", c.Host.User}, {"port", strconv.Itoa(c.Host.Port)}} {
+		name, wanted := part[0], part[1]
+		if is, known := config[name]; known && wanted != "" && wanted != "0" && is != wanted {
+			return driver.Mark(driver.Markf(driver.ErrUnusable, "the ssh command insists on %s %s, but the endpoint has %s: take one of them out (see --ssh)",
+				name, driver.Printable(is), wanted), syscall.EKEYREJECTED)
+		}
+	}
+	return nil
 }
 
 // configuration asks ssh, which does not connect for that. If it cannot tell, the
 // answer is empty, and the login that follows shows why.
-func (c *Client) configuration(ctx context.Context) (configuration, error) {
-	p, err := c.start(ctx, quiet, []string{"-G"}, "true") // ForkAfterAuthentication insists on a command
+func (c *Client) configuration(ctx context.Context, firm ...string) (configuration, error) {
+	p, err := c.start(ctx, call{manner: quiet, firm: firm, options: []string{"-G"}}, "true") // ForkAfterAuthentication insists on a command
 	if err != nil {
 		return nil, err
 	}
@@ -61,6 +85,10 @@ func (config configuration) corrections() (options []string) {
 		}
 	}
 	return options
+}
+
+func (config configuration) isMute() bool {
+	return config["loglevel"] == "QUIET" || config["loglevel"] == "SILENT"
 }
 
 // hasProxy reports whether ssh reaches the host through a command or a jump host.

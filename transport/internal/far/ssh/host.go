@@ -73,12 +73,12 @@ func (h Host) String() string {
 	return s
 }
 
-func (h Host) arguments() (args []string) {
+func (h Host) options() (args []string) {
 	if h.User != "" {
 		args = append(args, "-l", h.User)
 	}
 	if h.Port != 0 {
 		args = append(args, "-p", strconv.Itoa(h.Port))
 	}
-	return append(args, "--", h.Name)
+	return args
 }

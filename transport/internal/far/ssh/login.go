@@ -9,7 +9,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"strings"
 	"time"
 
@@ -32,6 +31,8 @@ var remoteCommand = "exec sh -c '" + strings.ReplaceAll(strings.TrimSpace(script
 const (
 	ProtocolFlag = "--far-protocol"
 	EndFlag      = "--far-end"
+	// SudoFlag comes with the program that sudo is to run.
+	SudoFlag = "--far-sudo"
 )
 
 const (
@@ -80,27 +81,28 @@ const (
 
 // Login starts an nbdcpy on the host.
 func (c *Client) Login(ctx context.Context, purpose Purpose) (*Session, error) {
-	m, config, err := c.prepare(ctx)
+	call, err := c.prepare(ctx)
 	if err != nil {
 		return nil, err
 	}
-	// A master that is there is used. As a new one, ssh would outlive the job or take others' sessions with it.
-	// Its zlib would only slow down what is compressed already, or is not meant to be.
-	options := append(config.corrections(), "-o", "ClearAllForwardings=yes", "-o", "ControlMaster=no", "-o", "Compression=no")
+	// ssh's zlib would only slow down what is compressed already, or is not meant to be.
+	call.options = append(call.options, "-o", "ClearAllForwardings=yes", "-o", "Compression=no")
 	if purpose == Spare {
-		types := config.untouchedKeyTypes()
+		types := call.config.untouchedKeyTypes()
 		if types == "" {
 			return nil, driver.Markf(ErrDenied, "ssh names no type of key for %s that needs no touch", c.Host)
 		}
-		m, options = spare, append(options, "-o", "ControlPath=none", "-o", "PubkeyAcceptedKeyTypes="+types)
+		call.manner, call.options = spare, append(call.options, "-S", "none")
+		call.firm = append(call.firm, "-o", "PubkeyAcceptedKeyTypes="+types)
 	}
-	p, err := c.start(ctx, m, options, remoteCommand)
+	m := call.manner
+	p, err := c.start(ctx, call, remoteCommand)
 	if err != nil {
 		return nil, err
 	}
-	s := &Session{p, bufio.NewReader(p.out), config}
+	s := &Session{p, bufio.NewReader(p.out), call.config}
 	detach := context.AfterFunc(ctx, p.stop)
-	if err = c.converse(s, m); !detach() {
+	if err = c.converse(ctx, s, m, c.Sudo && purpose == Start); !detach() {
 		err = ctx.Err()
 	}
 	if err != nil {
@@ -110,12 +112,15 @@ func (c *Client) Login(ctx context.Context, purpose Purpose) (*Session, error) {
 	return s, c.settle(m, nil)
 }
 
-// converse is this end of the script.
-func (c *Client) converse(s *Session, m manner) error {
-	p := s.process
+// converse is this end of the script. Only a new far end needs sudo: root's lets the login's user join.
+func (c *Client) converse(ctx context.Context, s *Session, m manner, sudo bool) error {
+	p, user := s.process, "login"
+	if sudo {
+		user = "root"
+	}
 	// The line is a comment to a shell that a login starts in place of the script.
 	// If ssh has ended already, its output tells why.
-	_, _ = fmt.Fprintf(p.in, "# %d %s %s\n", wire.Version, buildName(), c.Program)
+	_, _ = fmt.Fprintf(p.in, "# %d %s %s %s\n", wire.Version, buildName(), user, c.Program)
 	_ = p.out.SetReadDeadline(time.Now().Add(p.patience))
 	word, detail, err := nextMarker(s.out, p.said)
 	p.entered()
@@ -129,8 +134,10 @@ func (c *Client) converse(s *Session, m manner) error {
 		}
 		word, detail, err = nextMarker(s.out, p.said)
 	}
-	if errors.Is(err, os.ErrDeadlineExceeded) {
-		err = errors.New("it has stopped answering")
+	if err == nil && sudo && word == SudoAsks {
+		if word, detail, err = c.answerSudo(ctx, s, m, detail); err != nil {
+			return err
+		}
 	}
 	switch {
 	case err != nil:
@@ -138,6 +145,8 @@ func (c *Client) converse(s *Session, m manner) error {
 	case word == "ready":
 		p.said.take()
 		return errors.Join(p.out.SetReadDeadline(time.Time{}), p.in.SetWriteDeadline(time.Time{}))
+	case word == SudoFails, word == SudoIsAbsent:
+		return c.sudoRefusal(word, detail)
 	}
 	said, _ := p.lastWords()
 	return c.unfit(word, detail, said)

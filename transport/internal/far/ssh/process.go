@@ -3,11 +3,9 @@ package ssh
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"os"
 	"os/exec"
-	"os/signal"
 	"regexp"
 	"sync"
 	"syscall"
@@ -25,25 +23,11 @@ const (
 	// lastWordsGrace is how long a failing ssh has to exit by itself, and one that was told to.
 	lastWordsGrace = time.Second
 	pipeBytes      = 1 << 20
-
-	// trampolineName is argv[0] of this program when it runs only to become ssh.
-	trampolineName = "nbdcpy-ssh"
 )
 
-var deniedPattern = regexp.MustCompile(`Permission denied|Host key verification failed|Too many authentication failures|[Bb]ad configuration|Bad owner|Unable to negotiate|Can't open user config`)
-
-// An ssh that may ask must be in the terminal's foreground, where Ctrl-C and a
-// hangup would end it before the job's last checkpoint. It leaves alone the
-// signals that it finds ignored, which Go cannot arrange between fork and exec.
-func init() {
-	if len(os.Args) < 3 || os.Args[0] != trampolineName {
-		return
-	}
-	signal.Ignore(syscall.SIGINT, syscall.SIGHUP)
-	err := syscall.Exec(os.Args[1], os.Args[2:], os.Environ())
-	fmt.Fprintf(os.Stderr, "cannot run %s: %v\n", os.Args[1], err)
-	os.Exit(127)
-}
+// deniedPattern has ssh's refusals. A "Permission denied" that lists no methods is the network's, or a file's.
+var deniedPattern = regexp.MustCompile(`Permission denied \([a-z0-9,@.-]*\)\.|Permission denied, please|Host key verification failed|Too many authentication failures|` +
+	`[Bb]ad configuration|Bad owner|Unable to negotiate|Can't open user config`)
 
 // process is one ssh.
 type process struct {
@@ -59,15 +43,18 @@ type process struct {
 }
 
 // start runs ssh. The process ends with this one at the latest.
-func (c *Client) start(ctx context.Context, m manner, options []string, remote ...string) (*process, error) {
-	args := c.arguments(m, options, remote...)
+func (c *Client) start(ctx context.Context, call call, remote ...string) (*process, error) {
+	args, m := c.arguments(call, remote...), call.manner
 	p := &process{cmd: exec.Command(osfile.Program(args[0]), args[1:]...), said: new(words), exited: make(chan struct{}), entered: func() {}, patience: 2 * c.timeout()}
 	p.cmd.Dir, p.cmd.SysProcAttr = c.Dir, &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM, Setsid: true}
 	attended := m == asking && hasTerminal()
-	if m != asking {
-		p.cmd.Env = append(os.Environ(), "SSH_ASKPASS_REQUIRE=never") // BatchMode does not reach a jump host
-	} else if attended || os.Getenv("SSH_ASKPASS")+os.Getenv("DISPLAY")+os.Getenv("WAYLAND_DISPLAY") != "" {
+	if p.cmd.Env = p.cmd.Environ(); attended || m == asking && asksByProgram() {
 		p.patience = promptTimeout
+	} else {
+		p.cmd.Env = append(p.cmd.Env, muteEnvironment()...)
+	}
+	if call.config.hasProxy() {
+		p.cmd.Env = append(p.cmd.Env, proxyEnvironment(append(m.everyHop(), "-o", "LogLevel=INFO"))...)
 	}
 	if attended && p.cmd.Err == nil {
 		select {

@@ -19,9 +19,9 @@ func TestOnlyTheFirstLoginMayAskAndNoneTouchesTheHostsKey(t *testing.T) {
 	c := &Client{Host: Host{User: "me", Name: "far"}}
 	for _, batch := range []bool{false, true} {
 		m, _ := c.next()
-		args := c.arguments(m, nil, "command")
+		args := c.arguments(call{manner: m}, "command")
 		line := strings.Join(args, " ")
-		if slices.Contains(args, "BatchMode=yes") != batch || !strings.HasSuffix(line, " -l me -- far command") || strings.Contains(line, "Host") {
+		if slices.Contains(args, "BatchMode=yes") != batch || !strings.HasSuffix(line, " -- far command") || !strings.HasPrefix(line, "ssh -l me ") || strings.Contains(line, "Host") {
 			t.Errorf("got %s", line)
 		}
 		_ = c.settle(m, nil)

@@ -1,7 +1,8 @@
-read -r hash version build program;
+read -r hash version build user program;
 say() { echo; echo "nbdcpy-far: $*"; };
 fits() { [ "$("$1" --far-protocol </dev/null)" = "$version" ]; };
-try() { fits "$1" 2>/dev/null && exec "$1" --far-end; };
+run() { [ "$user" = root ] && exec "$1" --far-sudo "$(command -v "$1")"; exec "$1" --far-end; };
+try() { fits "$1" 2>/dev/null && run "$1"; };
 private() { [ -O "$1" ] && case $(ls -ld "$1") in [d-]????-??-*) ;; *) false;; esac; };
 case $program in "~/"*) program=$HOME/${program#??};; esac;
 if [ -n "$program" ]; then try "$program"; fits "$program"; say unfit; exit 1; fi;
@@ -20,4 +21,4 @@ find . -maxdepth 1 -name "nbdcpy-far-*" -type f -mtime +30 -delete 2>/dev/null;
 [ "$(sha256sum <"$part")" = "$sum  -" ] || fail damaged;
 fits "$part" || fail barred;
 sync "$part" 2>/dev/null; mv -f "$part" "$kept" || fail unstored;
-exec "$kept" --far-end
+run "$kept"

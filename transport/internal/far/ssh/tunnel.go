@@ -28,11 +28,12 @@ type Tunnel struct {
 
 // Forward makes a tunnel to target, which is localhost:PORT or a socket's path.
 func (c *Client) Forward(ctx context.Context, target string, compress bool) (*Tunnel, error) {
-	m, config, err := c.prepare(ctx)
+	call, err := c.prepare(ctx)
 	if err != nil {
 		return nil, err
 	}
-	delete(config, "sessiontype") // -N sets it
+	delete(call.config, "sessiontype") // -N sets it
+	m := call.manner
 	parent := os.TempDir()
 	if len(parent) > maxFolderBytes-20 || !filepath.IsAbs(parent) || !IsPlainPath(parent) {
 		parent = "/tmp"
@@ -44,12 +45,13 @@ func (c *Client) Forward(ctx context.Context, target string, compress bool) (*Tu
 	defer func() { _ = os.RemoveAll(dir) }()
 	// A shared master would keep the forwarding after this process has ended.
 	// ssh cannot clear the user's forwardings and keep ours, so theirs may at least fail.
-	options := append(config.corrections(), "-N", "-o", "ControlPath=none", "-o", "ClearAllForwardings=no", "-o", "ExitOnForwardFailure=no",
+	call.firm = call.config.corrections()
+	call.options = append(call.options, "-N", "-S", "none", "-o", "ClearAllForwardings=no", "-o", "ExitOnForwardFailure=no",
 		"-o", "Tunnel=no", "-L", dir+"/socket:"+target)
 	if compress {
-		options = append(options, "-C")
+		call.options = append(call.options, "-C")
 	}
-	p, err := c.start(ctx, m, options)
+	p, err := c.start(ctx, call)
 	if err != nil {
 		return nil, err
 	}

@@ -2,13 +2,11 @@ package ssh
 
 import (
 	"bytes"
-	"fmt"
 	"os"
+	"regexp"
 	"strings"
 	"sync"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/osfile"
@@ -20,6 +18,9 @@ const (
 	relayInterval = 500 * time.Millisecond
 	maxRelayed    = 100 // lines
 )
+
+// chatterPattern matches what ssh says only with -v.
+var chatterPattern = regexp.MustCompile(`^(debug\d: |OpenSSH_\d|Authenticated to |Transferred: |Bytes per second: )`)
 
 // words keeps the end of what ssh, and the command behind it, have said.
 type words struct {
@@ -42,7 +43,7 @@ func (w *words) Write(b []byte) (int, error) {
 
 func printableLines(text []byte) (lines []string) {
 	for _, line := range bytes.FieldsFunc(text, func(r rune) bool { return r == '\r' || r == '\n' }) {
-		if line = bytes.Trim(line, "@ \t"); len(line) > 0 { // ssh frames its warnings in @
+		if line = bytes.Trim(line, "@ \t"); len(line) > 0 && !chatterPattern.Match(line) { // ssh frames its warnings in @
 			lines = append(lines, driver.Printable(string(line)))
 		}
 	}
@@ -89,19 +90,10 @@ func (w *words) relay(show func(string)) (hush func()) {
 // errorChannel returns both ends of ssh's standard error. It asks for the touch of
 // a key only if that is a terminal, so someone who attends gets one.
 func errorChannel(attended bool) (ours, theirs *os.File, err error) {
-	if !attended {
-		return os.Pipe()
-	}
-	fd, err := unix.Open("/dev/ptmx", unix.O_RDWR|unix.O_NOCTTY|unix.O_CLOEXEC|unix.O_NONBLOCK, 0)
-	if err != nil {
-		return os.Pipe()
-	}
-	ours = os.NewFile(uintptr(fd), "terminal")
-	if number, err := unix.IoctlGetUint32(fd, unix.TIOCGPTN); err == nil && unix.IoctlSetPointerInt(fd, unix.TIOCSPTLCK, 0) == nil {
-		if theirs, err = os.OpenFile(fmt.Sprint("/dev/pts/", number), os.O_WRONLY|unix.O_NOCTTY, 0); err == nil {
+	if attended {
+		if ours, theirs, err = osfile.OpenTerminal(); err == nil {
 			return ours, theirs, nil
 		}
 	}
-	closeAll(ours)
 	return os.Pipe()
 }

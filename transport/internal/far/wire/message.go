@@ -30,6 +30,15 @@ type Greeting struct {
 	Key, Knock          []byte `json:",omitempty"`
 	FirstPort, LastPort uint16
 	Congestion          string `json:",omitempty"`
+	// Login is added on the far host, for a far end that sudo has started.
+	Login *Login `json:",omitempty"`
+}
+
+// Login is what such a far end needs to know of the login that it works for.
+type Login struct {
+	driver.User
+	Home       []byte
+	Connection string // sshd's SSH_CONNECTION
 }
 
 // Terms answer a Greeting.
