@@ -83,7 +83,7 @@ func (c *Command) checkRemote() error {
 	if c.Flags.Offload == "always" {
 		return exit.Refuse("--offload always needs a regular file of this host on both sides")
 	}
-	for _, flag := range []string{"ssh", "remote-program"} {
+	for _, flag := range []string{"ssh", "remote-program", "remote-sudo"} {
 		if c.Distrust != nil && c.Pass.Decision.Job.Options[flag] != "" && !c.Memory.Given(flag) {
 			return exit.Advise(exit.Refuse("not taking --%s from this journal: %w", flag, c.Distrust), "Give that flag anew.")
 		}
