@@ -67,3 +67,16 @@ func TestAModeThatCannotBeHadIsNotPassedOver(t *testing.T) {
 	b.Exec("verify", "--mode", "600", src, src).Expect(testbed.Refused).Says("leave out --mode")
 	b.Run(testbed.OK, "run", "--mode", "600", src, "null:").Says("--mode has no effect: no destination file is created")
 }
+
+func TestAFilesystemThatWidensTheModeGetsNoData(t *testing.T) {
+	b := testbed.Parallel(t)
+	folder := b.Path(".d")
+	b.Must(os.Mkdir(folder, 0o700))
+	dst := b.SSHFS(folder, "-o", "umask=022") + "/vm.img"
+	for _, format := range []string{"raw", "qcow2"} {
+		b.Run(testbed.Unfinished, "run", "--restart", "--mode", "600", "-O", format, b.Dense(KiB), dst).Says("mode 0755, and not 0600")
+		if left, _ := os.ReadDir(folder); len(left) > 0 {
+			t.Errorf("%v is left", left)
+		}
+	}
+}

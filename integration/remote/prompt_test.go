@@ -80,7 +80,7 @@ func (t *terminal) shows(text string) bool {
 	return strings.Contains(string(t.shown), text)
 }
 
-// atTerminal starts a script on a terminal of its own, and answers the first prompt.
+// atTerminal starts a script on a terminal of its own, and answers the first prompt if there is a secret.
 func atTerminal(b *testbed.Bed, secret, script string, args ...string) (*testbed.Process, *terminal) {
 	fd, err := unix.Open("/dev/ptmx", unix.O_RDWR|unix.O_NOCTTY|unix.O_CLOEXEC|unix.O_NONBLOCK, 0)
 	b.Must(err)
@@ -98,8 +98,10 @@ func atTerminal(b *testbed.Bed, secret, script string, args ...string) (*testbed
 	cmd.Stdin, cmd.SysProcAttr = tty, &syscall.SysProcAttr{Setsid: true, Setctty: true, Pdeathsig: syscall.SIGKILL}
 	p := b.Launch(cmd)
 	p.Until("ssh asks", func() bool { return t.prompts() == 1 })
-	_, err = t.WriteString(secret + "\n")
-	b.Must(err)
+	if secret != "" {
+		_, err = t.WriteString(secret + "\n")
+		b.Must(err)
+	}
 	return p, t
 }
 

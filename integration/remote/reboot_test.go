@@ -78,6 +78,20 @@ func TestAVolumeThatIsMountedAfterSSHDIsWaitedFor(t *testing.T) {
 	}
 }
 
+func TestAHostThatKeepsUsersOutWhileItBootsIsWaitedFor(t *testing.T) {
+	b := testbed.Parallel(t)
+	src, dst, nologin := b.Dense(MiB), b.Path(".img"), b.Path(".nologin")
+	s := farHost(b, "ForceCommand sh "+b.File(".sh", `rm `+nologin+` 2>/dev/null || exec sh -c "$SSH_ORIGINAL_COMMAND"
+		echo '"System is booting up. Unprivileged users are not permitted to log in yet."' >&2; exit 254`))
+	p := slowly(b, "-C1", src, "far:"+dst)
+	b.Must(os.WriteFile(nologin, nil, 0o600))
+	killFarEnd(b, s)
+	awaitNewFarEnd(p)
+	b.Run(testbed.OK, "throttle", "0")
+	p.Expect(testbed.OK)
+	b.Same(src, dst)
+}
+
 func TestAVolumeThatStaysAwayEndsTheJobAndNothingIsCreated(t *testing.T) {
 	b := testbed.Parallel(t)
 	s, v := farHost(b), newVolume(b)

@@ -164,6 +164,20 @@ func TestThePasswordForSudoIsTypedOnceAndStartsEveryFarEnd(t *testing.T) {
 	}
 }
 
+func TestCtrlCAtSudosPromptRestoresTheEchoAndSpendsNoAttempt(t *testing.T) {
+	b := testbed.Parallel(t)
+	host := cloud(b, withPassword)
+	p, terminal := atTerminal(b, "", `exec "$0" run "$@"`, "--remote-sudo", b.Dense(KiB), "far:~/vm.img")
+	_, err := terminal.WriteString("half\x03")
+	b.Must(err)
+	p.Expect(testbed.Interrupted)
+	awaitNoFarEnd(b, host.SSHD)
+	settings, err := unix.IoctlGetTermios(int(terminal.Fd()), unix.TCGETS)
+	if b.Must(err); settings.Lflag&unix.ECHO == 0 || host.SudoLog() != "" {
+		t.Errorf("the echo is off, or sudo has logged %q", host.SudoLog())
+	}
+}
+
 func TestAPasswordThatHasChangedEndsTheJobUnfinished(t *testing.T) {
 	b := testbed.Parallel(t)
 	host := cloud(b, "Defaults timestamp_timeout=0\n"+withPassword)

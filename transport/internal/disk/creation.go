@@ -28,7 +28,7 @@ func Furnish(fd int, path string, c driver.Creation) error {
 	}
 	_ = unix.Fchmod(fd, uint32(c.Mode)) // some filesystems refuse this, and some only pretend
 	if mode := modeOf(fd); mode != c.Mode {
-		return driver.Markf(unix.EPERM, "its filesystem gives it mode %04o, and not %04o: leave out --mode", mode, c.Mode)
+		return driver.Markf(unix.EPERM, "its filesystem gives it mode %04o, and not %04o: change how that is mounted, or use --restart without --mode", mode, c.Mode)
 	}
 	return nil
 }

@@ -93,7 +93,7 @@ func (s *session) dialOne() {
 	}
 	if r := s.remote; !a.worked && !s.toldNoDirect && r.FirstPort != 0 && !s.ended() {
 		s.toldNoDirect = true
-		r.Notice(fmt.Sprintf("no direct connection to %s (%v), so all data goes through ssh", s.target.Address, driver.Reason(err)))
+		r.Notice(fmt.Sprintf("no direct connection to %s, which listens at %s (%v), so all data goes through ssh", r.Host, s.target.Address, driver.Reason(err)))
 	}
 	if s.broken() {
 		a.pause(brokenPause)

@@ -143,6 +143,8 @@ func (c *Client) failure(p *process, cause error) error {
 	switch {
 	case status == sshFailed && deniedPattern.MatchString(said), strings.Contains(said, unasked):
 		return driver.Markf(ErrDenied, "cannot log in at %s: %s", c.Host, said)
+	case restartPattern.MatchString(said):
+		return fmt.Errorf("%s takes no logins just now: %s", c.Host, said)
 	case status == sshFailed:
 		return fmt.Errorf("cannot reach %s: %s", c.Host, cmp.Or(said, "ssh has failed without a word"))
 	case status >= 0:

@@ -29,6 +29,9 @@ const (
 var deniedPattern = regexp.MustCompile(`Permission denied \([a-z0-9,@.-]*\)\.|Permission denied, please|Host key verification failed|Too many authentication failures|` +
 	`[Bb]ad configuration|Bad owner|Unable to negotiate|Can't open user config`)
 
+// restartPattern has what systemd puts in /run/nologin, which keeps out all but root for a while.
+var restartPattern = regexp.MustCompile(`System is (booting up|going down)`)
+
 // process is one ssh.
 type process struct {
 	cmd     *exec.Cmd
