@@ -146,7 +146,7 @@ func TestASudoThatRefusesSaysWhyAndIsNotAskedAgain(t *testing.T) {
 
 func TestThePasswordForSudoIsTypedOnceAndStartsEveryFarEnd(t *testing.T) {
 	b := testbed.Parallel(t)
-	host, src, dst := cloud(b, "Defaults timestamp_timeout=0\n"+withPassword), b.Dense(MiB), b.Blank(MiB)
+	host, src, dst := cloud(b, withPassword), b.Dense(MiB), b.Blank(MiB)
 	p, terminal := atTerminal(b, host.Password, `"$0" run "$@"; exit`, "--detach", "--remote-sudo", "--rate", "1K", src, "far:"+dst)
 	p.Expect(testbed.OK)
 	b.Adopt(b.Live().PID)
@@ -180,14 +180,13 @@ func TestCtrlCAtSudosPromptRestoresTheEchoAndSpendsNoAttempt(t *testing.T) {
 
 func TestAPasswordThatHasChangedEndsTheJobUnfinished(t *testing.T) {
 	b := testbed.Parallel(t)
-	host := cloud(b, "Defaults timestamp_timeout=0\n"+withPassword)
+	host := cloud(b, "Defaults passwd_tries=1\n"+withPassword)
 	questions := answering(b, "SSH_ASKPASS", host.Password)
-	p := slowly(b, "--remote-sudo", "-C1", b.Dense(MiB), "far:"+b.Blank(MiB))
+	p := slowly(b, "--remote-sudo", b.Dense(MiB), "far:"+b.Blank(MiB))
 	host.SetPassword("another")
 	killFarEnd(b, host.SSHD)
-	// One login started the far end, one found it gone, and one has tried the password.
-	if p.Expect(testbed.Unfinished).Says("has not accepted the password", "resume"); questions() != 1 || host.Logins() > 3 {
-		t.Errorf("%d questions and %d logins", questions(), host.Logins())
+	if p.Expect(testbed.Unfinished).Says("incorrect password", "resume"); questions() != 1 || strings.Count(host.SudoLog(), "incorrect password") != 1 {
+		t.Errorf("after %d questions, sudo has logged %q", questions(), host.SudoLog())
 	}
 }
 
