@@ -41,7 +41,9 @@ type Disk struct {
 // Disk returns the file's disk, which can be read until ctx ends or a read fails. It
 // keeps recentBytes, which are at least twice MaxRead, for reads that come a little out of order.
 func (f *File) Disk(ctx context.Context, index *Index, recentBytes int64) *Disk {
-	return &Disk{ctx: ctx, file: f, index: index, recent: make([]byte, min(recentBytes+index.heldBytes(), index.Size)), blocks: maxRunBlocks}
+	file := *f
+	file.heldBytes = index.heldBytes()
+	return &Disk{ctx: ctx, file: &file, index: index, recent: make([]byte, min(recentBytes+file.heldBytes, index.Size)), blocks: maxRunBlocks}
 }
 
 // Oldest is the lowest offset that can be read without going back in the file.

@@ -48,7 +48,7 @@ func (f *File) unpack(ctx context.Context, start, end int64, head, tail []byte) 
 	case Zstd:
 		s.decoder, err = newZstd(bufio.NewReaderSize(s.in, bufferBytes))
 	case XZ:
-		s.decoder, err = startXZ(ctx, f.Start, head, s.in, tail)
+		s.decoder, err = f.startXZ(ctx, head, s.in, tail)
 	}
 	if err != nil {
 		cancel()

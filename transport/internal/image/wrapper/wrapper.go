@@ -105,6 +105,8 @@ type File struct {
 	Start func(*exec.Cmd) error
 	// Ignored, if set, hears of bytes behind the last member of a gzip file.
 	Ignored func(bytes int64)
+
+	heldBytes int64 // by the Disk that reads it
 }
 
 func (f *File) damage(cause error) error {

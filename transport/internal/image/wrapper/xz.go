@@ -20,8 +20,9 @@ import (
 const XZProgram = "xz"
 
 const (
-	// threadsLimit bounds the memory with which xz unpacks several blocks at a time.
-	threadsLimit = "--memlimit-mt-decompress=64MiB"
+	// threadsBytes bounds the memory with which xz unpacks several blocks at a time, together with a block that is held.
+	threadsBytes = 64 << 20
+	threadsLimit = "--memlimit-mt-decompress="
 	pipeBytes    = 1 << 20
 	maxSaidBytes = 512
 )
@@ -56,15 +57,15 @@ var hasThreads struct {
 	yes bool
 }
 
-func startXZ(ctx context.Context, start func(*exec.Cmd) error, head []byte, packed io.Reader, tail []byte) (io.ReadCloser, error) {
+func (f *File) startXZ(ctx context.Context, head []byte, packed io.Reader, tail []byte) (io.ReadCloser, error) {
 	hasThreads.Do(func() {
-		probe := xzCommand(context.WithoutCancel(ctx), threadsLimit, "--version")
-		hasThreads.yes = start(probe) == nil && probe.Wait() == nil
+		probe := xzCommand(context.WithoutCancel(ctx), threadsLimit+"1", "--version")
+		hasThreads.yes = f.Start(probe) == nil && probe.Wait() == nil
 	})
 	// The decoder needs a little beside its window.
 	args := []string{"--decompress", "--stdout", "--format=xz", "--memlimit-decompress=" + strconv.Itoa(maxWindowBytes+1<<20)}
 	if hasThreads.yes {
-		args = append(args, "--threads=0", threadsLimit)
+		args = append(args, "--threads=0", threadsLimit+strconv.FormatInt(max(threadsBytes-f.heldBytes, 1), 10))
 	}
 	output, theirs, err := os.Pipe()
 	if err != nil {
@@ -76,7 +77,7 @@ func startXZ(ctx context.Context, start func(*exec.Cmd) error, head []byte, pack
 	p.cmd.Stdout, p.cmd.Stderr, p.wait = theirs, &p.said, sync.OnceValue(p.cmd.Wait)
 	feed, err := p.cmd.StdinPipe()
 	if err == nil {
-		err = start(p.cmd)
+		err = f.Start(p.cmd)
 	}
 	if err != nil {
 		_ = output.Close()

@@ -22,7 +22,6 @@ type zstdReader struct {
 }
 
 func newZstd(packed *bufio.Reader) (io.ReadCloser, error) {
-	// With less memory than twice the window, the decoder would move all of it for each MiB.
 	decoder, err := zstd.NewReader(nil, zstd.WithDecoderMaxWindow(maxWindowBytes), zstd.WithDecoderLowmem(false))
 	return &zstdReader{decoder: decoder, packed: packed}, err
 }
