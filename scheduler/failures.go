@@ -18,7 +18,9 @@ import (
 func (m *machine) failed(side *side, r *table.Request, err error) {
 	s := r.Slot
 	r.Errno, err = errnoOf(err), describeFailure(m.job, r, err)
-	r.Refusals++
+	if r.Refusals++; r.Kind == transport.Read && side == m.src {
+		side.salvage.ReadFailed(err, r.Bytes.Len())
+	}
 	if r.Changes() && r.Writes != m.writes {
 		r.Tries, r.Writes = 0, m.writes // others got through meanwhile
 	}

@@ -3,6 +3,7 @@ package scheduler
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"nbdcpy/journal"
 	"nbdcpy/scheduler/internal/salvage"
@@ -11,8 +12,9 @@ import (
 	"nbdcpy/transport"
 )
 
-// beginRescue says how a plan that copies is to deal with a source that fails in places.
+// beginRescue says how a plan is to deal with sides that fail, and one that copies with a source that fails in places.
 func (m *machine) beginRescue() {
+	m.src.Known, m.dst.Known = m.job.Pass > 0, m.job.Pass > 0
 	if !m.policy.copies {
 		return
 	}
@@ -33,11 +35,16 @@ func (m *machine) beginRescue() {
 // partlyRead deals with a block of which the source cannot give all. A copy writes
 // the rest of it, and confirms it only if it may fill the gaps.
 func (m *machine) partlyRead(s *table.Slot) {
+	doubted := slices.ContainsFunc(s.Bad, func(b table.BadRange) bool { return m.src.salvage.Doubts(b.Errno) })
 	s.Bad = salvage.Merge(s.Bad)
 	base := m.job.Disks[source].Offset
 	m.unreadable = fmt.Errorf("reading it at byte %d fails: %w", base+s.Bad[0].Bytes.Start, s.Bad[0].Errno)
 	if errors.Is(m.src.Cause, s.Bad[0].Errno) {
 		m.unreadable = m.src.Cause // it has the server's or the helper's own words
+	}
+	if m.src.salvage.Condemns(m.unreadable) {
+		m.giveBack(s)
+		return
 	}
 	if m.policy.copies {
 		m.ledger.BeginGaps(s.Blocks.Start)
@@ -49,7 +56,7 @@ func (m *machine) partlyRead(s *table.Slot) {
 			m.ledger.Unreadable(b.Bytes, b.Errno)
 		}
 	}
-	fills := m.ledger.State.Course.FillBad
+	fills := m.ledger.State.Course.FillBad && !doubted
 	switch {
 	case !m.policy.copies:
 	case m.dst.Info.Medium == transport.Stream && !fills:

@@ -63,15 +63,105 @@ func TestAHelperWhoseFileIsGoneIsNotWaitedFor(t *testing.T) {
 	}
 }
 
+func TestAHelperThatNoLongerStartsIsWaitedForOnlyIfItsSourceMayBeAway(t *testing.T) {
+	for name, c := range map[string]struct{ failure, cause string }{
+		"crash":       {`kill -SEGV $$`, "signal 11"},
+		"no program":  {`exec ./absent-server`, "status 127"},
+		"no file":     {`exec nbdkit file absent-server.img`, "No such file"},
+		"no image":    {`exec qemu-nbd -r -f vhdx "$1"`, "Invalid argument"},
+		"no archive":  {`exec nbdkit --filter=xz file "$1"`, "not an xz file"},
+		"nbdkit away": {`exec nbdkit nbd socket="$0.absent"`, ""},
+		"QEMU away":   {`exec qemu-nbd -r -f raw "nbd+unix:///?socket=$0.absent"`, ""},
+		"silent":      {`exit 1`, ""},
+	} {
+		testbed.Case(t, name, func(b *testbed.Bed) {
+			src, dst, broken := b.Dense(4*MiB), b.Path(".img"), b.Path(".flag")
+			link := b.Link(b.Source(src), testbed.Shape{})
+			script := `if [ -e "$0" ]; then ` + c.failure + `; fi; exec nbdkit nbd uri="$2"`
+			server := spawning(b, "sh", "-c", script, broken, src, link.URI)
+			link.HoldAfter(testbed.ToClient, 3*MiB/2)
+			p := b.Start("run", slices.Concat([]string{"-C1", "-R1", "--checkpoint=20ms"}, server.words, []string{dst})...)
+			b.AwaitConfirmed(p, MiB)
+			b.Must(os.WriteFile(broken, nil, 0o600))
+			b.Must(syscall.Kill(server.started()[0], syscall.SIGKILL))
+			link.Release()
+			if c.cause == "" {
+				p.Until("several tries", func() bool { return len(server.started()) > 4 })
+				p.Kill()
+				b.Run(testbed.Unfinished, "resume").Says("To go on")
+			} else {
+				expectFinal(b, p, "cannot start.*"+c.cause)
+				if said := b.Run(testbed.Refused, "resume").Says("cannot start.*" + c.cause).Output(); strings.Contains(said, "To go on") {
+					b.Errorf("the advice is to try again:\n%s", said)
+				}
+			}
+			b.Must(os.Remove(broken))
+			b.Run(testbed.OK, "resume")
+			b.Same(src, dst)
+		})
+	}
+}
+
 func TestASnapshotWhoseParentHasChangedHasNoBadSectors(t *testing.T) {
+	const byCID, byReads = "is a snapshot of a disk with the CID", "refuses reads as invalid"
+	helper := func(args ...string) []string {
+		return slices.Concat([]string{"[", "qemu-nbd", "-r"}, args, []string{"]"})
+	}
+	type chain struct{ parent, child, top string }
+	stock := func(b *testbed.Bed, c chain) []string {
+		return []string{b.QemuNBD(c.child, "vmdk", "-r", "--persistent").URI}
+	}
+	for name, c := range map[string]struct {
+		source       func(*testbed.Bed, chain) []string
+		own, refusal string
+	}{
+		"under a qcow2":       {func(_ *testbed.Bed, c chain) []string { return []string{"-f", "qcow2", c.top} }, "1M", byCID},
+		"in a command":        {func(_ *testbed.Bed, c chain) []string { return helper("-f", "vmdk", c.child) }, "1M", byCID},
+		"deeper in a command": {func(_ *testbed.Bed, c chain) []string { return helper("-f", "qcow2", c.top) }, "1M", byCID},
+		"with another parent": {func(b *testbed.Bed, c chain) []string {
+			return helper("--image-opts", "driver=vmdk,file.filename="+c.child+",backing.driver=vmdk,backing.file.filename="+b.Clone(c.parent))
+		}, "1M", byCID},
+		"behind a server":           {stock, "1M", byReads},
+		"empty and behind a server": {stock, "0", byReads},
+		"with its parent on a server": {func(b *testbed.Bed, c chain) []string {
+			server := b.QemuNBD(c.parent, "raw", "-r", "--persistent")
+			return helper("--image-opts", "driver=vmdk,file.filename="+c.child+",backing.driver=vmdk,backing.file.driver=nbd,backing.file.filename="+server.URI)
+		}, "1M", byReads},
+	} {
+		testbed.Case(t, name, func(b *testbed.Bed) {
+			build := func() (files chain, raw string) {
+				files, raw = chain{b.Path(".vmdk"), b.Path(".vmdk"), b.Path(".qcow2")}, b.Dense(2*MiB)
+				b.Tool("qemu-img", "convert", "-f", "raw", "-O", "vmdk", raw, files.parent)
+				b.Tool("qemu-img", "create", "-f", "vmdk", "-b", files.parent, "-F", "vmdk", files.child)
+				b.Tool("qemu-img", "create", "-f", "qcow2", "-b", files.child, "-F", "vmdk", files.top)
+				return files, raw
+			}
+			files, raw := build()
+			dst := b.Path(".img")
+			b.Exec(append(c.source(b, files), dst)...).Expect(testbed.OK)
+			b.Same(raw, dst)
+
+			files, _ = build()
+			b.QemuIO("vmdk", files.child, "write 0 "+c.own)
+			b.QemuIO("vmdk", files.parent, "write 0 64k")
+			p := b.Start("run", slices.Concat([]string{"--fill-bad", "--retries=0"}, c.source(b, files), []string{b.Path(".img")})...)
+			if c.refusal == byCID {
+				p.Expect(testbed.Refused).Says(byCID)
+			} else {
+				expectFinal(b, p, byReads)
+			}
+		})
+	}
+}
+
+// QEMU gives the same error for this as for a wrong parent.
+func TestADamagedGrainOfAVMDKIsABadRange(t *testing.T) {
 	b := testbed.Parallel(t)
-	raw, parent, child, dst := b.Dense(4*MiB), b.Path(".vmdk"), b.Path(".vmdk"), b.Path(".img")
-	b.Tool("qemu-img", "convert", "-f", "raw", "-O", "vmdk", raw, parent)
-	b.Tool("qemu-img", "create", "-f", "vmdk", "-b", parent, "-F", "vmdk", child)
-	b.Exec("-f", "vmdk", child, dst).Expect(testbed.OK)
-	b.Same(raw, dst)
-	b.QemuIO("vmdk", parent, "write 0 64k")
-	expectFinal(b, b.Start("run", "[", "qemu-nbd", "-r", "-f", "vmdk", child, "]", b.Path(".img")), "Invalid argument")
+	raw, image, dst := b.Dense(2*MiB), b.Path(".vmdk"), b.Path(".img")
+	b.Tool("qemu-img", "convert", "-f", "raw", "-O", "vmdk", "-o", "subformat=streamOptimized", raw, image)
+	b.Poke(image, 3*MiB/2, make([]byte, 100))
+	b.Run(testbed.OK, "run", "--fill-bad", "--retries=0", "-f", "vmdk", image, dst).Says("65536 unreadable bytes")
+	b.SameIn(raw, dst, [2]int64{0, MiB})
 }
 
 func TestAVMDKThatGrowsToItsLimitEndsTheCopy(t *testing.T) {

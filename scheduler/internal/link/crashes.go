@@ -20,6 +20,8 @@ const maxSuspects = 16
 type crashes struct {
 	first    *place // of the generation that is being lost
 	suspects []place
+	// falseStarts counts the latest attempts that the helper has ended by its own fault, before it offered a disk.
+	falseStarts int
 }
 
 // place is where a request starts on its disk.
@@ -47,8 +49,7 @@ func (l *Link) Blame(cause error) {
 		if first.kind == transport.Flush {
 			where = "a flush"
 		}
-		err := fmt.Errorf("the %s's helper has failed twice at the same request (%s): %s", l.Side, where, cause.Error())
-		l.turn.Halt(turn.Classify(turn.ErrUnreachable, turn.Classify(transport.ErrUnusable, err)))
+		l.Condemn(fmt.Errorf("the %s's helper has failed twice at the same request (%s): %s", l.Side, where, cause.Error()))
 	default:
 		l.suspects = append(l.suspects[max(len(l.suspects)-maxSuspects+1, 0):], *first)
 	}
@@ -59,4 +60,31 @@ func (l *Link) Acquit(kind transport.Kind, bytes journal.Span) {
 	l.suspects = slices.DeleteFunc(l.suspects, func(p place) bool {
 		return p.kind == kind && (kind == transport.Flush || bytes.Start <= p.offset && p.offset < bytes.End)
 	})
+}
+
+// countStart comes before the link goes down.
+func (l *Link) countStart(cause error) {
+	if l.falseStarts++; l.state != connecting || !errors.Is(cause, transport.ErrCrashed) {
+		l.falseStarts = 0
+	}
+}
+
+// neverStarts takes the handshake for a request like any other. A helper that
+// has given its reason, and has never worked for this process, gets no second try.
+func (l *Link) neverStarts(cause error) bool {
+	return !errors.Is(cause, transport.ErrUnusable) && !errors.Is(cause, transport.ErrBusy) &&
+		(l.falseStarts > 1 || l.falseStarts > 0 && !l.Met && errors.Is(cause, transport.ErrRejected))
+}
+
+func (l *Link) abandonHelper(cause error) {
+	if l.Known {
+		l.Condemn(fmt.Errorf("the %s's helper cannot start: %w", l.Side, cause))
+	} else {
+		l.unreachable()
+	}
+}
+
+// Condemn halts the plan because this side can never work.
+func (l *Link) Condemn(why error) {
+	l.turn.Halt(turn.Classify(turn.ErrUnreachable, turn.Classify(transport.ErrUnusable, why)))
 }

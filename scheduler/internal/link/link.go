@@ -46,6 +46,7 @@ type Link struct {
 	Info   transport.Info
 	Health transport.Health
 	Met    bool      // it has been ready at least once
+	Known  bool      // it is a side of a job that exists
 	Since  time.Time // when it became ready, or stopped being so
 	// Cause is that of the last trouble, which was at CauseAt.
 	Cause   error
@@ -176,7 +177,7 @@ func (l *Link) Connected(info *transport.Info) bool {
 	if l.Health.LoggingIn {
 		l.began = l.turn.Now // its witnesses get the time that the login took
 	}
-	l.state, l.Info, l.fruitful, l.refusals = checking, *info, false, refusals{}
+	l.state, l.Info, l.fruitful, l.refusals, l.falseStarts = checking, *info, false, refusals{}, 0
 	return true
 }
 
@@ -230,6 +231,7 @@ func (l *Link) Lost(cause error) (violated bool) {
 	if l.state == ready { // it broke by itself, which is waited for in the usual way
 		l.outage = outage{}
 	}
+	l.countStart(cause)
 	l.leaveReady()
 	l.state, l.dropCause, l.silence = down, nil, silence{extra: l.extra}
 	if !l.Needed {
@@ -249,6 +251,8 @@ func (l *Link) backOff(cause error) {
 		!l.Met && (errors.Is(cause, transport.ErrRejected) || l.violations >= maxViolations)
 	switch {
 	case l.Optional:
+	case l.neverStarts(cause):
+		l.abandonHelper(cause)
 	case hopeless:
 		l.unreachable()
 	case l.violations >= maxViolations:

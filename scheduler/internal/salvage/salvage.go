@@ -38,6 +38,7 @@ type Salvage struct {
 	Config
 	probing
 	rounds
+	refusals
 }
 
 type probing struct {
@@ -58,7 +59,10 @@ const (
 )
 
 // Reset follows a lost generation, whose probes are cancelled.
-func (s *Salvage) Reset() { s.probing = probing{} }
+func (s *Salvage) Reset() {
+	s.probing = probing{}
+	s.countRefusedGeneration()
+}
 
 func (s *Salvage) suspects() *[]*table.Request { return &s.Table.Queues[s.Link.Side].Suspects }
 
@@ -102,6 +106,7 @@ func (s *Salvage) Probed(err error) {
 	case s.Link.Optional:
 		s.judge(s.abandon)
 	case s.Link.WaitOut(fmt.Errorf("every read fails: %w", s.Link.Cause), false):
+	case s.Condemns(s.Link.Cause):
 	default:
 		s.Turn.Halt(turn.Unfinished(fmt.Errorf("every read of the %s fails: %w", s.Link.Side, s.Link.Cause)))
 	}
@@ -111,6 +116,7 @@ func (s *Salvage) Probed(err error) {
 func (s *Salvage) Succeeded(bytes journal.Span) {
 	recovered := !s.outage.IsZero()
 	s.lastGood, s.outage, s.widely = bytes, time.Time{}, false
+	s.refusals = refusals{streak: s.streak}
 	s.judge(func(r *table.Request) {
 		switch {
 		case recovered:

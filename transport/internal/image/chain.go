@@ -35,7 +35,7 @@ type chain struct {
 type layer struct {
 	layout.Notes
 	namesOthers bool
-	ids         *layout.VMDKIDs
+	link        *layout.VMDKLink
 }
 
 // vetFiles refuses an image that has a flaw, or rests on a file that has. Whatever
@@ -89,9 +89,10 @@ func (c *chain) descend(child layer, path string, format Format) error {
 		if err != nil {
 			return err
 		}
-		if child.ids != nil && parent.ids != nil && child.ids.Parent != parent.ids.Own { // QEMU would fail each read that reaches the parent
-			return driver.Markf(driver.ErrUnusable, "%s cannot be used: %s is a snapshot of a disk with the CID %08x, but %s has %08x, so it is another disk or has been written since",
-				c.gen.Side.Name, driver.Printable(snapshot), child.ids.Parent, driver.Printable(path), parent.ids.Own)
+		if child.link != nil && parent.link != nil {
+			if err := child.link.Misfit(driver.Printable(snapshot), parent.link, driver.Printable(path)); err != nil {
+				return driver.Markf(driver.ErrUnusable, "%s cannot be used: %w", c.gen.Side.Name, err)
+			}
 		}
 		child = parent
 	}
@@ -154,9 +155,7 @@ func (c *chain) vetFile(check checker, path string, format Format, least int64) 
 	case vhd: // its size depends on the notes, and they take only a few reads
 		ctx = context.WithoutCancel(ctx)
 	case vmdk:
-		if ids, has := layout.ReadVMDKIDs(file, size); has {
-			found.ids = &ids
-		}
+		found.link = layout.ReadVMDKLink(file, size)
 	}
 	found.namesOthers = layout.Standalone(string(format), file, size) != nil
 	found.Notes, err = check(ctx, string(format), file, size)

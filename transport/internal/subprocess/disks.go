@@ -24,9 +24,9 @@ const maxDisks = 64
 // systemPattern matches the folders of programs, their settings and their caches.
 var systemPattern = regexp.MustCompile(`^/(etc|usr|lib\w*|s?bin|proc|sys|var/(lib/sss|(cache|db|lib)/nscd))/`)
 
-// disks opens the files that hold a server's disk of this size, the likeliest first.
+// disks opens those of the files that hold a server's disk of this size, the likeliest first.
 // For a destination they are those that it may write, unless the side only reads and there are none.
-func disks(group int, argv []string, side *driver.Side, size int64, started time.Time) (found []disk.File) {
+func disks(files []*openFile, argv []string, side *driver.Side, size int64, started time.Time) (found []disk.File) {
 	command := strings.Join(argv, " ")
 	rank := func(f *openFile) (rank int) {
 		for _, sign := range []bool{f.surelyDisk(size), strings.Contains(command, filepath.Base(f.path)), f.use.Writes} {
@@ -36,7 +36,6 @@ func disks(group int, argv []string, side *driver.Side, size int64, started time
 		}
 		return rank
 	}
-	files := openFiles(group)
 	slices.SortStableFunc(files, func(a, b *openFile) int { return cmp.Compare(rank(b), rank(a)) })
 	collect := func(wanted func(disk.Use) bool) {
 		for _, f := range files {

@@ -23,13 +23,18 @@ func Open(g *driver.Generation, client *export.Client, c Command) (driver.Driver
 }
 
 // OpenWithFiles also returns the files that hold the server's disk, which the caller must close.
+// It is for a command whose images nobody has looked at. If it refuses them, the driver comes with the error.
 func OpenWithFiles(g *driver.Generation, client *export.Client, c Command) (driver.Driver, driver.Info, []disk.File, error) {
 	started := time.Now()
 	p, opened, info, err := open(g, client, c)
 	if err != nil {
 		return nil, info, nil, err
 	}
-	return opened, info, disks(p.cmd.Process.Pid, c.Argv, g.Side, info.Size, started), nil
+	files := openFiles(p.cmd.Process.Pid)
+	if info.Unchecked, err = vetSnapshots(files, info.Size); err != nil {
+		return opened, info, nil, driver.Markf(driver.ErrUnusable, "%s cannot be used: %w", g.Side.Name, err)
+	}
+	return opened, info, disks(files, c.Argv, g.Side, info.Size, started), nil
 }
 
 func open(g *driver.Generation, client *export.Client, c Command) (p *subprocess, opened driver.Driver, info driver.Info, err error) {

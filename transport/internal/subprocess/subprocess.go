@@ -55,9 +55,12 @@ func start(c Command) (*subprocess, error) {
 	p := &subprocess{exited: make(chan struct{}), silent: make(chan struct{})}
 	p.Name, p.tail.secrets = driver.Printable(c.Argv[0]), c.secrets()
 	program, err := Find(c.Argv[0], c.Dir)
-	if err == nil && c.Feeder != nil {
+	if err != nil {
+		return nil, driver.Mark(err, driver.ErrCrashed)
+	}
+	if c.Feeder != nil {
 		p.feeder, err = start(*c.Feeder)
-	} else if err == nil && c.Gateway != nil {
+	} else if c.Gateway != nil {
 		if p.gateway, err = openGateway(c.Gateway); err != nil {
 			err = cannotStart(c.Argv[0], fmt.Errorf("cannot make its socket: %w", err))
 		}
@@ -163,16 +166,19 @@ func (p *subprocess) status() (status syscall.WaitStatus) {
 
 // Abort stops a server whose handshake failed, and explains cause.
 func (p *subprocess) Abort(ctx context.Context, cause error) error {
-	quit := ctx.Err() == nil && !export.IsFinal(cause) && !errors.Is(cause, os.ErrDeadlineExceeded) &&
-		osfile.ClosedWithin(p.exited, lastWordsGrace)
+	waited := ctx.Err() == nil && !errors.Is(cause, os.ErrDeadlineExceeded)
+	quit := waited && !export.IsFinal(cause) && osfile.ClosedWithin(p.exited, lastWordsGrace)
 	ending := p.stop(dropGrace)
-	switch {
-	case !quit || p.status().Signaled():
-		return p.explain(cause, ending)
-	case ending == nil:
-		ending = fmt.Errorf("%s exited without serving a disk: it must be an NBD server that takes systemd socket activation", p.Name)
+	if quit && !p.status().Signaled() {
+		if ending == nil {
+			ending = fmt.Errorf("%s exited without serving a disk: it must be an NBD server that takes systemd socket activation", p.Name)
+		}
+		cause, ending = driver.Mark(ending, driver.ErrRejected), nil
 	}
-	return p.explain(driver.Mark(ending, driver.ErrRejected), nil)
+	if waited && p.unfit() {
+		cause = driver.Mark(cause, driver.ErrCrashed)
+	}
+	return p.explain(cause, ending)
 }
 
 // Close stops the server. If it was left politely, it must end in good order.

@@ -19,26 +19,44 @@ var faults = []syscall.Signal{syscall.SIGABRT, syscall.SIGSEGV, syscall.SIGBUS, 
 // signalStatus plus a signal's number is how a shell passes on the death of its child.
 const signalStatus = 128
 
-// What QEMU says as it hangs up on a read that an image's own structure forbids, and of a file that is no image.
+// cannotRunStatuses are a shell's, and the trampoline's, for a program that is forbidden or absent.
+var cannotRunStatuses = []int{126, 127}
+
+// What servers say of a file or an argument that they cannot use, and of troubles that may pass.
 var (
-	invalidReadPattern = regexp.MustCompile(`Failed to send reply: reading from file failed: Invalid argument`)
-	noImagePattern     = regexp.MustCompile(`(?i)image (is )?not in \w+ format|image is corrupt`)
+	unfitPattern = regexp.MustCompile(`(?i)no such file|permission denied|is a directory|Failed to blk_new_open|` +
+		`not in \w+ format|image is corrupt|not an xz file|xz: invalid|inflate: |tar subcommand failed|does not contain MBR|` +
+		`(unrecognized|invalid|unknown) (option|parameter)|cannot open shared object`)
+	passingPattern = regexp.MustCompile(`(?i)connect|socket|timed? ?out|resolv|network|no route|unreachable|broken pipe|end-of-file|server|` +
+		`\b(curl|ssh|nbd|rbd|iscsi|nfs|gluster|vddk)\b|://|\block|temporar|busy|memory|too many|input/output|stale`)
+	// namePattern matches the names of files and programs, whose words mean nothing.
+	namePattern = regexp.MustCompile(`qemu-nbd|'[^':]*'|(^|\s)/\S*|[\w-]+\.\w+`)
 )
 
 // crashed reports whether a stopped server had failed by itself. An exit status says
 // so only of a server of local files: ssh and its like exit when their link breaks.
 func (p *subprocess) crashed() bool {
-	status, local := p.status(), len(p.side.Served) > 0
-	switch code := status.ExitStatus(); {
-	case p.gateway.complaint() != nil, p.feeder != nil && p.feeder.gateway.complaint() != nil:
-		return false
-	case status.Signaled() && status.Signal() != syscall.SIGTERM:
+	return !p.fedBadly() && (p.faulted() || len(p.side.Served) > 0 && p.status().ExitStatus() > 0 && p.status().ExitStatus() <= signalStatus)
+}
+
+// unfit is crashed for a server that has not got through its handshake. Any of them may
+// end so because its own source is away, so that is assumed unless it says otherwise.
+func (p *subprocess) unfit() bool {
+	said := p.tail.String()
+	return !p.fedBadly() && (p.faulted() || slices.Contains(cannotRunStatuses, p.status().ExitStatus()) ||
+		p.feeder == nil && p.gateway == nil && unfitPattern.MatchString(said) && !passingPattern.MatchString(namePattern.ReplaceAllString(said, " ")))
+}
+
+func (p *subprocess) fedBadly() bool {
+	return p.gateway.complaint() != nil || p.feeder != nil && p.feeder.gateway.complaint() != nil
+}
+
+func (p *subprocess) faulted() bool {
+	status := p.status()
+	if status.Signaled() {
 		return slices.Contains(faults, status.Signal())
-	case code > signalStatus:
-		return slices.Contains(faults, syscall.Signal(code-signalStatus))
-	default:
-		return local && (code > 0 || invalidReadPattern.MatchString(p.tail.String()))
 	}
+	return slices.Contains(faults, syscall.Signal(status.ExitStatus()-signalStatus))
 }
 
 // servedFiles returns the value for driver.Side.Served of a server whose disk has this size.
@@ -63,7 +81,7 @@ func startsAsData(path string) bool {
 }
 
 // blameFiles marks a server's failure to start again as final, if that is due to the
-// files which it had served. Any other cause may be a source of its own that is away.
+// files which it had served.
 func blameFiles(served map[string]int64, cause error) error {
 	for path, size := range served {
 		switch now, err := os.Stat(path); {
@@ -73,9 +91,6 @@ func blameFiles(served map[string]int64, cause error) error {
 		case err == nil && now.Size() < size:
 			return driver.Markf(driver.ErrUnusable, "%s has been cut from %d bytes to %d: %v", driver.Printable(path), size, now.Size(), cause)
 		}
-	}
-	if len(served) > 0 && noImagePattern.MatchString(cause.Error()) {
-		return driver.Markf(driver.ErrUnusable, "%v", cause)
 	}
 	return cause
 }

@@ -87,6 +87,6 @@ func FuzzCheck(f *testing.F) {
 				t.Fatal(err)
 			}
 		}
-		ReadVMDKIDs(reader, size)
+		ReadVMDKLink(reader, size)
 	})
 }

@@ -50,8 +50,8 @@ func TestAnImageThatNamesNothingStandsAlone(t *testing.T) {
 
 func TestTheIDsOfAVMDKAreReadFromEitherKindOfDescriptor(t *testing.T) {
 	for _, image := range [][]byte{[]byte(snapshotText), sparse(1024, map[int]string{0: "KDMV", 512: snapshotText})} {
-		if ids, found := ReadVMDKIDs(bytes.NewReader(image), int64(len(image))); !found || ids != (VMDKIDs{1, 0xa2}) {
-			t.Errorf("%+v, %v", ids, found)
+		if link := ReadVMDKLink(bytes.NewReader(image), int64(len(image))); link == nil || *link != (VMDKLink{1, 0xa2, "base.vmdk"}) {
+			t.Errorf("%+v", link)
 		}
 	}
 }
