@@ -34,10 +34,15 @@ func (s *Session) readHeaders(meantRaw [2]bool) (h headers, reads []transport.Op
 		info, disk := s.loop.Info(side), &s.job.Disks[side]
 		atURL := info.Medium == transport.Export && fileName(disk) != ""
 		seeks := info.Medium == transport.File || info.Medium == transport.Device && side == src || atURL
-		if compression(formatOf(disk)) == nil && !isAppliance(formatOf(disk)) && (meantRaw[side] || isImage(disk) || !seeks) {
+		// A pipe can give its start twice. What follows the range must stay in it, and all of it in a dry run.
+		size, piped := info.Size, info.Medium == transport.Stream && side == src && !s.scratch
+		if piped {
+			size = min(disk.Offset, headerBytes) + min(s.job.Length, headerBytes)
+		}
+		if compression(formatOf(disk)) == nil && !isAppliance(formatOf(disk)) && (meantRaw[side] || isImage(disk) || !seeks && !piped) {
 			continue
 		}
-		if h[side] = make([]byte, min(info.Size, headerBytes)); len(h[side]) > 0 {
+		if h[side] = make([]byte, min(size, headerBytes)); len(h[side]) > 0 {
 			reads = append(reads, read(side, 0, h[side]))
 		}
 	}
@@ -47,6 +52,9 @@ func (s *Session) readHeaders(meantRaw [2]bool) (h headers, reads []transport.Op
 // imageWarnings tells of a raw copy from or to what looks like an image.
 func (s *Session) imageWarnings(h headers) (events []journal.Event) {
 	from, warning := sourceWarning(formatOf(&s.job.Disks[src]), fileName(&s.job.Disks[src]), h[src])
+	if s.loop.Info(src).Medium == transport.Stream && strings.Contains(warning, "give -f") {
+		warning += "; -f takes a file or a URL in place of the pipe"
+	}
 	if warning != "" {
 		events = append(events, s.note("warning", "%s", warning))
 	}

@@ -2,8 +2,10 @@ package endpoints
 
 import (
 	"bytes"
+	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"nbdcpy/integration/internal/testbed"
@@ -117,5 +119,41 @@ func TestDestinationIsZeroSparesNeitherAPipeNorAReplacedFile(t *testing.T) {
 	b.Shell(`nbdcpy --destination-is-zero "$1" - | cat >"$2"`, src, piped).Expect(testbed.OK)
 	if got, err := os.ReadFile(piped); err != nil || !bytes.Equal(got, b.Peek(src, 0, 8*MiB)) {
 		t.Errorf("the pipe carried %d bytes that differ: %v", len(got), err)
+	}
+}
+
+func TestAPipeThatCarriesAnImageOrArchiveIsCopiedAsBytesWithAWarning(t *testing.T) {
+	b := testbed.Parallel(t)
+	raw := b.Dense(MiB)
+	packed := func(command string) string {
+		file := b.Path("")
+		b.Shell(command+` "$1" >"$2"`, raw, file).Expect(0)
+		return file
+	}
+	for format, file := range map[string]string{"qcow2": converted(b, raw, "qcow2"), "gzip": packed("gzip -1c"), "ova": packed("tar -cf -")} {
+		dst := b.Path(".img")
+		// The first bytes come apart from the rest.
+		b.Shell(`{ head -c 2 "$1"; tail -c +3 "$1"; } | nbdcpy - "$2"`, file, dst).Expect(0).Says("give -f " + format + ".*in place of the pipe")
+		b.Same(file, dst)
+		if said := b.Shell(`nbdcpy -f raw - "$2" <"$1"`, file, dst).Expect(0).Output(); strings.Contains(said, "give -f") {
+			b.Errorf("a warning in spite of -f raw: %s", said)
+		}
+	}
+}
+
+func TestLookingAtAPipesStartNeitherLosesNorTakesAByte(t *testing.T) {
+	b := testbed.Parallel(t)
+	const size = 8 * KiB
+	src := b.Dense(size)
+	for _, c := range [][2]int64{{0, 1}, {0, 1024}, {0, size}, {100, 100}, {1000, 100}, {1024, 5000}, {5000, 1}} {
+		dst, rest, end := b.Path(".img"), b.Path(".img"), c[0]+c[1]
+		b.Shell(`cat "$1" | { nbdcpy --source-offset "$4" --length "$5" - "$2" && cat >"$3"; }`, src, dst, rest, fmt.Sprint(c[0]), fmt.Sprint(c[1])).Expect(0)
+		if !bytes.Equal(b.Peek(dst, 0, b.Size(dst)), b.Peek(src, c[0], c[1])) || b.Size(rest) != size-end {
+			b.Errorf("offset and length %v: the copy differs, or %d bytes were left in the pipe", c, b.Size(rest))
+		}
+	}
+	short, dst := b.File(".img", "short"), b.Path(".img")
+	if b.Shell(`cat "$1" | nbdcpy - "$2"`, short, dst).Expect(0); string(b.Peek(dst, 0, b.Size(dst))) != "short" {
+		b.Errorf("a pipe that ends within its first read has given %d bytes", b.Size(dst))
 	}
 }

@@ -20,6 +20,8 @@ import (
 
 const (
 	chunkBytes = 1 << 20
+	// A source can be read again from its start, for as long as no read has gone beyond headBytes.
+	headBytes = 4 << 10
 	// fifoPollInterval is how often a Connect looks for the other end of a FIFO.
 	fifoPollInterval = 20 * time.Millisecond
 )
@@ -28,7 +30,8 @@ const (
 type Endpoint struct {
 	Path   string // empty for standard input or output
 	offset int64
-	lost   bool // it was dropped in the middle of an op
+	head   []byte // as in stream
+	lost   bool   // it was dropped in the middle of an op
 }
 
 // stream runs ops one after another on a pipe or the like.
@@ -52,10 +55,13 @@ type stream struct {
 	short int64
 	chunk []byte
 	ended bool // for good, though a terminal or a FIFO can be read on after its end
+	// records is set for a character device. A tape fails a read that is shorter than its record.
+	records bool
 
 	mu        sync.Mutex
 	offset    int64
-	working   bool // the call is not yet in the mailbox
+	head      []byte // all that has been read, or nil
+	working   bool   // the call is not yet in the mailbox
 	abandoned bool
 }
 
@@ -76,7 +82,10 @@ func (e *Endpoint) Open(g *driver.Generation) (driver.Driver, driver.Info, error
 	_, _ = unix.FcntlInt(uintptr(fd), unix.F_SETPIPE_SZ, chunkBytes) // fewer wake-ups, where it is a pipe
 	s := &stream{
 		gen: g, endpoint: e, file: os.NewFile(uintptr(fd), "stream"),
-		calls: make(chan *driver.Call, 1), chunk: make([]byte, chunkBytes), offset: e.offset,
+		calls: make(chan *driver.Call, 1), chunk: make([]byte, chunkBytes), offset: e.offset, head: e.head,
+	}
+	if st, err := s.file.Stat(); err == nil {
+		s.records = st.Mode()&os.ModeCharDevice != 0
 	}
 	if info.ID != "" {
 		s.late = osfile.NewLateErrors(g.Loop, osfile.FilesystemOf(fd))
@@ -153,7 +162,7 @@ func (s *stream) attached(f func()) bool {
 func (s *stream) perform() error {
 	reading := s.gen.Side.Source
 	switch op := &s.op; {
-	case op.Kind == driver.Read && reading && op.Offset >= s.offset:
+	case op.Kind == driver.Read && reading && (op.Offset >= s.offset || s.head != nil):
 		return streamError("read", s.read(op.Offset, op.Buf))
 	case op.Kind == driver.Write && !reading && op.Offset == s.offset:
 		return streamError("write", s.write(op.Buf))
@@ -175,19 +184,30 @@ func streamError(verb string, err error) error {
 }
 
 func (s *stream) read(offset int64, buf []byte) error {
+	if offset < s.offset && !s.attached(func() { copy(buf, s.head[offset:]) }) {
+		return syscall.ECANCELED
+	}
 	for end := offset + int64(len(buf)); s.offset < end; {
 		if s.ended {
 			s.short = end - max(s.offset, offset)
 			return nil
 		}
 		at, stop := s.offset, end
+		keeps := end <= headBytes && at == int64(len(s.head))
 		if at < offset {
 			stop = offset
+		} else if keeps && s.records {
+			stop = at + chunkBytes
 		}
 		n, err := s.file.Read(s.chunk[:min(stop-at, chunkBytes)])
 		if !s.attached(func() {
 			if s.offset += int64(n); at >= offset {
 				copy(buf[at-offset:], s.chunk[:n])
+			}
+			if keeps {
+				s.head = append(s.head, s.chunk[:n]...)
+			} else {
+				s.head = nil
 			}
 		}) {
 			return syscall.ECANCELED
@@ -234,7 +254,7 @@ func (s *stream) Interrupt(bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.abandoned = true
-	s.endpoint.offset, s.endpoint.lost = s.offset, s.busy
+	s.endpoint.offset, s.endpoint.head, s.endpoint.lost = s.offset, s.head, s.busy
 	if s.working {
 		s.call.Abandon()
 	}
