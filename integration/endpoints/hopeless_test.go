@@ -123,10 +123,6 @@ func TestASnapshotWhoseParentHasChangedHasNoBadSectors(t *testing.T) {
 		}, "1M", byCID},
 		"behind a server":           {stock, "1M", byReads},
 		"empty and behind a server": {stock, "0", byReads},
-		"with its parent on a server": {func(b *testbed.Bed, c chain) []string {
-			server := b.QemuNBD(c.parent, "raw", "-r", "--persistent")
-			return helper("--image-opts", "driver=vmdk,file.filename="+c.child+",backing.driver=vmdk,backing.file.driver=nbd,backing.file.filename="+server.URI)
-		}, "1M", byReads},
 	} {
 		testbed.Case(t, name, func(b *testbed.Bed) {
 			build := func() (files chain, raw string) {
@@ -151,6 +147,18 @@ func TestASnapshotWhoseParentHasChangedHasNoBadSectors(t *testing.T) {
 				expectFinal(b, p, byReads)
 			}
 		})
+	}
+}
+
+func TestASnapshotWhoseParentIsOnAServerHasNoBadSectorsEither(t *testing.T) {
+	b := testbed.Parallel(t)
+	parent, child := b.Export(converted(b, b.Dense(2*MiB), "vmdk")).URI, b.Path(".vmdk")
+	b.Tool("qemu-img", "create", "-f", "vmdk", "-b", parent, "-F", "vmdk", child)
+	b.QemuIO("vmdk", child, "write 0 1M")
+	b.QemuIO("vmdk", parent, "write 0 64k")
+	for _, source := range [][]string{{"-f", "vmdk", child}, {"[", "qemu-nbd", "-r", "-f", "vmdk", child, "]"}} {
+		p := b.Start("run", slices.Concat([]string{"--restart", "--fill-bad", "--retries=0"}, source, []string{b.Path(".img")})...)
+		expectFinal(b, p, "refuses reads as invalid")
 	}
 }
 
