@@ -3,6 +3,7 @@ package endpoints
 import (
 	"encoding/binary"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -106,4 +107,13 @@ func TestADestinationThatWouldStoreTwoBlocksInOnePlaceIsNotWritten(t *testing.T)
 			unchanged()
 		})
 	}
+}
+
+func TestAnImageThatRestsOnItselfIsRefused(t *testing.T) {
+	b := testbed.Parallel(t)
+	first, second := b.Path(".qcow2"), b.Path(".qcow2")
+	for image, backing := range map[string]string{first: second, second: first} {
+		b.Tool("qemu-img", "create", "-u", "-f", "qcow2", "-b", "./"+filepath.Base(backing), "-F", "qcow2", image, "1M")
+	}
+	b.Run(testbed.Refused, "run", "-f", "qcow2", first, b.Path(".img")).Says("rests on itself")
 }

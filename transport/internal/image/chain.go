@@ -59,8 +59,13 @@ func vetFiles(ctx context.Context, g *driver.Generation, path string, format For
 }
 
 func (c *chain) descend(child layer, path string, format Format) error {
-	for seen := map[string]bool{}; child.namesOthers && !seen[path]; {
-		seen[path] = true
+	for seen := []fs.FileInfo(nil); child.namesOthers; {
+		// QEMU would open such a chain until it runs out of memory or descriptors.
+		info, _ := os.Stat(path) // nil is the same as no file
+		if slices.ContainsFunc(seen, func(above fs.FileInfo) bool { return os.SameFile(above, info) }) {
+			return driver.Markf(driver.ErrUnusable, "%s cannot be used: %s rests on itself", c.gen.Side.Name, driver.Printable(path))
+		}
+		seen = append(seen, info)
 		d, err := describe(c.gen, path, format)
 		if err != nil {
 			c.unchecked = fmt.Sprintf("its files cannot be listed: %v", err)
