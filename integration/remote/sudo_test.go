@@ -231,3 +231,28 @@ func TestAFarEndYieldsToItsLoginAndToRootButNotToAStranger(t *testing.T) {
 		})
 	}
 }
+
+func TestALoginsJobsOnAnExportMeetWithAndWithoutSudo(t *testing.T) {
+	t.Parallel()
+	for first, then := range map[string]string{"--remote-sudo": "--remote-sudo=false", "--remote-sudo=false": "--remote-sudo"} {
+		testbed.Case(t, first, func(b *testbed.Bed) {
+			host, server := cloud(b, freely), b.Nbdkit("memory", "1M")
+			b.Must(os.Chmod(server.Socket, 0o666))
+			// The other job is started as on another host, whose list of jobs does not have the first.
+			other := func(code int) {
+				cmd := b.Command(testbed.Binary(), "run", "--journal", b.Path(".job"), then, "--destination-host", "far", b.Dense(MiB), server.URI)
+				cmd.Env = append(cmd.Env, "XDG_STATE_HOME="+b.Path(".state"))
+				b.Launch(cmd).Expect(code)
+			}
+			p := slowly(b, first, "--destination-host", "far", b.Dense(MiB), server.URI)
+			other(testbed.Busy)
+			b.Run(testbed.OK, "stop")
+			p.Expect(testbed.Unfinished)
+			other(testbed.OK)
+			b.Run(testbed.Differs, "resume", "--rate", "0")
+			if roots := b.Tool("find", host.Home, "-path", "*/.local*", "-user", "0"); roots != "" {
+				b.Errorf("root has kept %s", roots)
+			}
+		})
+	}
+}

@@ -20,8 +20,9 @@ type endpoint struct {
 	opening *request   // an Open that waits for it to end
 	goodbye *request
 
-	login    int   // the user who has logged in
-	homeless error // why that one's home is not the working folder
+	login    int       // the user who has logged in
+	homeless error     // why that one's home is not the working folder
+	state    *borrowed // nil unless root keeps its state in that one's folder
 }
 
 // turn takes a request that ends the present generation.
@@ -96,6 +97,9 @@ func (s *server) sendNotices() {
 
 func (s *server) complete(c driver.Completion) {
 	s.sendNotices()
+	if r := s.running[c.Tag]; c.Event == driver.Connected || c.Event == driver.Lost || r != nil && (r.Verb == wire.Lock || r.Verb == wire.Record) {
+		s.state.handBack()
+	}
 	switch c.Event {
 	case driver.Done:
 		s.answered(c)

@@ -18,7 +18,10 @@ import (
 // it as any later login does. So no data passes through sudo, which may record it.
 func delegate(stream io.ReadWriter, greeting wire.Greeting, config Config) error {
 	began := time.Now()
-	greeting.Login = &wire.Login{User: driver.User{UID: os.Geteuid(), GID: os.Getegid()}, Home: []byte(os.Getenv("HOME")), Connection: config.Connection}
+	greeting.Login = &wire.Login{
+		User: driver.User{UID: os.Geteuid(), GID: os.Getegid()},
+		Home: []byte(os.Getenv("HOME")), StateDir: []byte(config.StateDir), Connection: config.Connection,
+	}
 	_ = wire.WriteFrame(config.Raised, wire.Header{Type: wire.Hello}, wire.Encode(greeting)) // the read has the better reason
 	terms, err := wire.Expect[wire.Terms](config.Raised, wire.Welcome)
 	if err != nil {
@@ -38,6 +41,9 @@ func (s *server) actFor(login *wire.Login) {
 	_ = os.Setenv("HOME", string(login.Home)) // for commands; it came from an environment
 	if s.homeless = os.Chdir(string(login.Home)); s.homeless != nil {
 		_ = os.Chdir("/")
+	}
+	if s.state = borrow(string(login.StateDir), login.User); s.state != nil {
+		s.config.StateDir = s.state.path
 	}
 }
 

@@ -38,6 +38,7 @@ type Greeting struct {
 type Login struct {
 	driver.User
 	Home       []byte
+	StateDir   []byte
 	Connection string // sshd's SSH_CONNECTION
 }
 
