@@ -74,7 +74,7 @@ func TestAFilesystemThatWidensTheModeGetsNoData(t *testing.T) {
 	b.Must(os.Mkdir(folder, 0o700))
 	dst := b.SSHFS(folder, "-o", "umask=022") + "/vm.img"
 	for _, format := range []string{"raw", "qcow2"} {
-		b.Run(testbed.Unfinished, "run", "--restart", "--mode", "600", "-O", format, b.Dense(KiB), dst).Says("mode 0755, and not 0600")
+		b.Run(testbed.Refused, "run", "--mode", "600", "-O", format, b.Dense(KiB), dst).Says("mode 0755, and not 0600")
 		if left, _ := os.ReadDir(folder); len(left) > 0 {
 			t.Errorf("%v is left", left)
 		}

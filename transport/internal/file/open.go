@@ -2,8 +2,10 @@ package file
 
 import (
 	"cmp"
+	"crypto/rand"
 	"errors"
 	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"time"
@@ -154,10 +156,33 @@ func (f *file) inspectFolder() (driver.Info, error) {
 	if err != nil {
 		return driver.Info{}, driver.Markf(driver.ErrUnusable, "cannot create a file in %s: %w", driver.Printable(folder), err)
 	}
+	if err := tryMode(folder, f.gen.Side.Creation.Mode); err != nil {
+		return driver.Info{}, driver.Markf(driver.ErrUnusable, "cannot create %s: %v", f.name, err) // without its errno: root would do no better
+	}
 	f.missing = true
 	info := driver.LocalInfo(driver.File, 0)
 	info.CanOffload, info.Mode = offloads(fd), disk.ModeToCome(f.path, usualMode, f.gen.Side.Creation)
 	return info, nil
+}
+
+// tryMode fails if a file in folder cannot have a mode that was asked for. It tries that on an
+// empty one, which has a name for a moment only where the filesystem insists.
+func tryMode(folder string, mode fs.FileMode) error {
+	if mode == 0 {
+		return nil
+	}
+	fd, err := unix.Open(folder, unix.O_TMPFILE|unix.O_RDWR|unix.O_CLOEXEC, uint32(mode))
+	if err != nil {
+		path := folder + ".nbdcpy-" + rand.Text()
+		if fd, err = unix.Open(path, unix.O_CREAT|unix.O_EXCL|unix.O_RDWR|unix.O_CLOEXEC, uint32(mode)); err == nil {
+			defer func() { _ = unix.Unlink(path) }()
+		}
+	}
+	if err == nil { // or else the real one fails too, and says why
+		defer osfile.CloseQuietly(fd)
+		return disk.Furnish(fd, folder, driver.Creation{Mode: mode})
+	}
+	return nil
 }
 
 func (f *file) access() int {
