@@ -46,6 +46,34 @@ func TestALoginWithNobodyToAskSpendsNoPassword(t *testing.T) {
 	}
 }
 
+func TestAnAskpassThatGivesNoAnswerSpendsNoPassword(t *testing.T) {
+	t.Parallel()
+	for name, program := range map[string]string{"absent": "/absent", "cancelled": "false"} {
+		testbed.Case(t, name, func(b *testbed.Bed) {
+			s, _ := hostWithPassword(b)
+			b.Setenv("SSH_ASKPASS", program)
+			b.Setenv("SSH_ASKPASS_REQUIRE", "force")
+			b.Run(testbed.Unreachable, "run", b.Dense(KiB), "far:"+b.Path(".img")).Says(program + " has given no answer")
+			if strings.Contains(s.Stderr(), "Failed ") {
+				b.Errorf("sshd has said %s", s.Stderr())
+			}
+		})
+	}
+}
+
+func TestAProgramThatHasThePasswordLogsInAgain(t *testing.T) {
+	b := testbed.Parallel(t)
+	s, password := hostWithPassword(b)
+	src, dst := b.Dense(MiB), b.Path(".img")
+	wrapper := b.Program(b.Dir, "wrapper", "SSH_ASKPASS="+b.Program(b.Dir, "answer", "echo "+password)+` SSH_ASKPASS_REQUIRE=force exec "$@"`)
+	p := slowly(b, "--ssh", wrapper+" "+s.Client()+" -o BatchMode=no", src, "far:"+dst)
+	killFarEnd(b, s)
+	awaitNewFarEnd(p)
+	b.Run(testbed.OK, "throttle", "0")
+	p.Expect(testbed.OK)
+	b.Same(src, dst)
+}
+
 func TestARefusedKeyIsTriedOnce(t *testing.T) {
 	t.Parallel()
 	for name, client := range map[string]func(*testbed.Bed, *testbed.SSHD) string{

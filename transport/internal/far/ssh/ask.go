@@ -40,6 +40,22 @@ func asksByProgram() bool {
 	return display && !hasTerminal()
 }
 
+// askpassFolders are where distributions have ssh look if there is no SSH_ASKPASS.
+var askpassFolders = []string{
+	"/usr/bin", "/usr/libexec/openssh", "/usr/libexec/ssh", "/usr/lib/ssh", "/usr/lib64/misc", "/usr/lib/misc", "/usr/libexec", "/usr/local/libexec", "/usr/X11R6/bin",
+}
+
+// askpass returns the program through which ssh would ask, or "" if there is none.
+func askpass() string {
+	program := os.Getenv("SSH_ASKPASS")
+	for _, folder := range askpassFolders {
+		if program == "" {
+			program, _ = exec.LookPath(folder + "/ssh-askpass")
+		}
+	}
+	return program
+}
+
 var errNobody = errors.New("there is no terminal to ask at, and SUDO_ASKPASS names no program")
 
 // askSecret asks the user as ssh would, or else through SUDO_ASKPASS.
@@ -54,7 +70,7 @@ func (c *Client) askSecret(ctx context.Context, prompt string) (string, error) {
 	defer cancel()
 	program := os.Getenv("SUDO_ASKPASS")
 	if asksByProgram() {
-		program = cmp.Or(program, os.Getenv("SSH_ASKPASS"))
+		program = cmp.Or(program, askpass())
 	}
 	switch attended := hasTerminal(); {
 	case program != "" && (asksByProgram() || !attended):
@@ -73,10 +89,15 @@ func (c *Client) askProgram(ctx context.Context, program, prompt string) (string
 	if c.Spawns.Count(func() { err = cmd.Start() }); err == nil {
 		err = cmd.Wait()
 	}
-	if err != nil { // not wrapped: an absent program is not an absent disk
-		return "", fmt.Errorf("%s has given no answer (%s)", driver.Printable(program), driver.Reason(err).Error())
+	if err != nil {
+		return "", unanswered(program, err)
 	}
 	return firstLine(answer.String()), nil
+}
+
+// unanswered does not wrap its cause: an absent program is not an absent disk.
+func unanswered(program string, cause error) error {
+	return fmt.Errorf("%s has given no answer (%s)", driver.Printable(program), driver.Reason(cause).Error())
 }
 
 func firstLine(text string) string {

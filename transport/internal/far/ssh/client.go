@@ -104,15 +104,16 @@ type call struct {
 	firm, options []string
 }
 
-// everyHop returns the firm options that a jump host needs too.
-func (m manner) everyHop() []string {
-	// A master that is there is used. As a new one, ssh would outlive the job or take others' sessions with it.
-	// With ControlPersist it would also throw away what its proxy says.
-	options := []string{"-o", "ControlMaster=no", "-o", "ControlPersist=no"}
-	if m != asking {
-		options = append(options, "-o", "BatchMode=yes", "-o", "NumberOfPasswordPrompts=0")
+// noMaster lets ssh use a master that is there. As a new one, it would outlive the job or take others'
+// sessions with it. With ControlPersist it would also throw away what its proxy says.
+var noMaster = []string{"-o", "ControlMaster=no", "-o", "ControlPersist=no"}
+
+// noPrompts returns the options that keep ssh from asking, unless it may.
+func (m manner) noPrompts() []string {
+	if m == asking {
+		return nil
 	}
-	return options
+	return []string{"-o", "BatchMode=yes"}
 }
 
 func (c *Client) arguments(call call, remote ...string) []string {
@@ -124,7 +125,12 @@ func (c *Client) arguments(call call, remote ...string) []string {
 	usual := []string{"-T", "-x", "-o", "RemoteCommand=none", "-o", "PermitLocalCommand=no", "-o", "ForwardAgent=no",
 		"-o", "ConnectTimeout=" + strconv.Itoa(int(c.timeout().Seconds()))}
 	// The user and the port stand at both ends, because up to 7.6 ssh takes the last -l and -p.
-	firm := slices.Concat(c.Host.options(), call.manner.everyHop(), call.firm)
+	firm := slices.Concat(c.Host.options(), noMaster, call.firm)
+	if isSSH(command[0]) {
+		firm = append(firm, call.manner.noPrompts()...)
+	} else { // a program around ssh, such as sshpass, may have the answer, and says so with BatchMode=no
+		usual = append(usual, call.manner.noPrompts()...)
+	}
 	return slices.Concat(overrule(command, firm), usual, call.options, c.Host.options(), []string{"--", c.Host.Name}, remote)
 }
 

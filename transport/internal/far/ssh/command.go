@@ -68,5 +68,9 @@ func overruleProxy(line string, firm []string) (_ string, runsSSH bool) {
 		plain--
 	}
 	options, rest := splitOptions(words[2:plain])
+	if len(rest) > 0 && rest[0] != "--" { // ssh takes options after the host too
+		later, command := splitOptions(rest[1:])
+		rest = slices.Concat(rest[:1], later, command)
+	}
 	return strings.Join(slices.Concat(words[:2], firm, options, rest, words[plain:]), " "), true
 }

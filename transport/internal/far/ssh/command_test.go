@@ -23,6 +23,7 @@ func TestOnlyAProxyThatIsSSHIsChanged(t *testing.T) {
 	for line, want := range map[string]string{
 		"exec ssh -l me -W '[far]:22' jump":        "exec ssh FIRM -l me -W '[far]:22' jump",
 		"exec ssh -q jump nc -q 0 far 22":          "exec ssh FIRM jump nc -q 0 far 22",
+		"exec ssh jump -qW far:22 -M":              "exec ssh FIRM jump -W far:22",
 		`exec ssh -E "a log" -i 'my  -q' jump`:     `exec ssh FIRM -E "a log" -i 'my  -q' jump`,
 		"exec cloudflared access ssh --hostname h": "exec cloudflared access ssh --hostname h",
 	} {

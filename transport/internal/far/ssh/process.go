@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"regexp"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -51,13 +52,18 @@ func (c *Client) start(ctx context.Context, call call, remote ...string) (*proce
 	p := &process{cmd: exec.Command(osfile.Program(args[0]), args[1:]...), said: new(words), exited: make(chan struct{}), entered: func() {}, patience: 2 * c.timeout()}
 	p.cmd.Dir, p.cmd.SysProcAttr = c.Dir, &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM, Setsid: true}
 	attended := m == asking && hasTerminal()
-	if p.cmd.Env = p.cmd.Environ(); attended || m == asking && asksByProgram() {
+	byProgram, program := m == asking && asksByProgram(), ""
+	if byProgram {
+		program = askpass()
+	}
+	if attended || program != "" {
 		p.patience = promptTimeout
-	} else {
-		p.cmd.Env = append(p.cmd.Env, muteEnvironment()...)
+	}
+	if p.cmd.Env = p.cmd.Environ(); byProgram || !attended {
+		p.cmd.Env = append(p.cmd.Env, askpassEnvironment(program)...)
 	}
 	if call.config.hasProxy() {
-		p.cmd.Env = append(p.cmd.Env, proxyEnvironment(append(m.everyHop(), "-o", "LogLevel=INFO"))...)
+		p.cmd.Env = append(p.cmd.Env, proxyEnvironment(slices.Concat(noMaster, m.noPrompts(), []string{"-o", "LogLevel=INFO"}))...)
 	}
 	if attended && p.cmd.Err == nil {
 		select {

@@ -4,9 +4,12 @@ import (
 	"cmp"
 	"fmt"
 	"os"
+	"os/exec"
 	"os/signal"
 	"strings"
 	"syscall"
+
+	"nbdcpy/transport/internal/osfile"
 )
 
 // Around ssh, this program stands in for three others.
@@ -15,14 +18,15 @@ const (
 	trampolineName = "nbdcpy-ssh"
 	// shellVariable has the real SHELL while it is the shell for proxies, and hopVariable the options for the ssh in those.
 	shellVariable, hopVariable = "_NBDCPY_SHELL", "_NBDCPY_HOP"
-	// muteVariable is set while it is SSH_ASKPASS.
-	muteVariable = "_NBDCPY_MUTE"
+	// askpassVariable has the real SSH_ASKPASS while it is that, and is empty if nobody may be asked.
+	askpassVariable = "_NBDCPY_ASKPASS"
 )
 
 // unasked is said for an ssh that was stopped at a prompt.
 const unasked = "Permission denied (password). There is nobody to ask for it."
 
 func init() {
+	program, isAskpass := os.LookupEnv(askpassVariable)
 	switch args := os.Args; {
 	case len(args) >= 3 && args[0] == trampolineName:
 		// An ssh that may ask must be in the terminal's foreground, where Ctrl-C and a
@@ -38,8 +42,8 @@ func init() {
 			_ = os.Setenv("SHELL", shell) // it came from an environment
 		}
 		become(shell, shell, "-c", line)
-	case len(args) == 2 && strings.ContainsAny(args[1], ": ") && os.Getenv(muteVariable) != "" && args[0] == os.Getenv("SSH_ASKPASS"):
-		decline(args[1])
+	case len(args) == 2 && strings.ContainsAny(args[1], ": ") && isAskpass && args[0] == os.Getenv("SSH_ASKPASS"):
+		passQuestion(program, args[1])
 	}
 }
 
@@ -49,11 +53,25 @@ func become(path string, args ...string) {
 	os.Exit(127)
 }
 
-// decline is for a prompt that BatchMode has not prevented. Without an answer ssh passes over
-// a key, but it sends an empty password, which the server counts. So that ssh is ended first.
-func decline(prompt string) {
+// passQuestion has a program, if there is one, answer ssh's prompt. Without an answer ssh passes
+// over a key, but it sends an empty password, which the server counts. So that ssh is ended first.
+func passQuestion(program, prompt string) {
 	harmless := os.Getenv("SSH_ASKPASS_PROMPT") != "" || strings.HasPrefix(prompt, "Enter passphrase") || strings.Contains(prompt, "(yes/no")
-	if asker := os.Getppid(); !harmless && asker > 1 {
+	asker := os.Getppid()
+	if program != "" {
+		_ = os.Setenv("SSH_ASKPASS", program) // it came from an environment
+		cmd := exec.Command(osfile.Program(program), prompt)
+		if harmless && cmd.Err == nil {
+			become(cmd.Path, cmd.Args...) // ssh ends a mere notice with a signal
+		}
+		cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
+		err := cmd.Run()
+		if err == nil {
+			os.Exit(0)
+		}
+		fmt.Fprintln(os.Stderr, unanswered(program, err))
+	}
+	if !harmless && asker > 1 && asker == os.Getppid() {
 		fmt.Fprintln(os.Stderr, unasked)
 		_ = syscall.Kill(asker, syscall.SIGKILL) // it may have gone
 	}
@@ -76,8 +94,12 @@ func proxyEnvironment(options []string) []string {
 	return []string{"SHELL=" + standIn(), shellVariable + "=" + cmp.Or(os.Getenv("SHELL"), "/bin/sh"), hopVariable + "=" + strings.Join(options, " ")}
 }
 
-// muteEnvironment brings the prompts of any ssh without a terminal to decline. One that has a terminal
-// has it from the likes of sshpass, which answers. Before 8.4, only a DISPLAY makes ssh use SSH_ASKPASS.
-func muteEnvironment() []string {
-	return []string{"SSH_ASKPASS=" + standIn(), muteVariable + "=1", "SSH_ASKPASS_REQUIRE=", "DISPLAY=" + cmp.Or(os.Getenv("DISPLAY"), "none")}
+// askpassEnvironment brings the prompts of any ssh without a terminal to passQuestion. With no program, an ssh that has a
+// terminal asks there, where the user or the likes of sshpass answer. Before 8.4, only a DISPLAY makes ssh use SSH_ASKPASS.
+func askpassEnvironment(program string) []string {
+	env := []string{"SSH_ASKPASS=" + standIn(), askpassVariable + "=" + program, "DISPLAY=" + cmp.Or(os.Getenv("DISPLAY"), "none")}
+	if program == "" {
+		env = append(env, "SSH_ASKPASS_REQUIRE=")
+	}
+	return env
 }
