@@ -29,6 +29,7 @@ type exportCommand struct {
 
 	SourceFormat   string          `short:"f" placeholder:"FORMAT" help:"Serve the disk inside a qcow2, vmdk, vhd, vhdx, vdi, ova, xz, gzip or zstd file, or the like of qcow2.xz (default raw)."`
 	Listen         options.Address `placeholder:"URI" help:"Where to listen (default: export.sock in the present folder)."`
+	ListenOwner    string          `placeholder:"USER[:GROUP]" help:"Who may use the Unix socket, by name or number (default: you alone)."`
 	Writable       bool            `help:"Let clients write. Without this the export is read-only."`
 	Insecure       bool            `help:"Allow a TCP address beyond loopback, or an abstract socket, without client certificates."`
 	Quiet          bool            `short:"q" help:"Print errors only."`
@@ -89,7 +90,7 @@ func (c *exportCommand) serve(out *report.Reporter) (err error) {
 			return exit.Refuse("%w; give --listen", err)
 		}
 	}
-	listener, err := export.Bind(export.Config{Address: address, ReadOnly: !c.Writable, Insecure: c.Insecure, Warn: out.Warn})
+	listener, err := export.Bind(export.Config{Address: address, Owner: c.ListenOwner, ReadOnly: !c.Writable, Insecure: c.Insecure, Warn: out.Warn})
 	if err != nil {
 		return err
 	}

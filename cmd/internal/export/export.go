@@ -11,7 +11,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"nbdcpy/cmd/internal/exit"
 	"nbdcpy/cmd/internal/socket"
 	"nbdcpy/journal"
 	"nbdcpy/nbd"
@@ -27,6 +26,10 @@ type Config struct {
 	ReadOnly bool
 	// Insecure allows an address that strangers can use.
 	Insecure bool
+	// Owner, if set, is the USER[:GROUP] who may use a Unix socket.
+	Owner string
+	// InJournal says that the socket lies in a journal's folder, which is not to be opened to the Owner.
+	InJournal bool
 	// Warn hears of doubts about the address, of clients that were dropped, and why no more can be accepted.
 	Warn func(format string, args ...any)
 }
@@ -45,7 +48,7 @@ type Export struct {
 func Bind(config Config) (*Export, error) {
 	e := &Export{config: config}
 	if err := e.bind(); err != nil {
-		return nil, exit.Refuse("cannot listen on %s: %w", config.Address, err)
+		return nil, config.refusal(err)
 	}
 	if config.Insecure && !e.needsInsecure() {
 		config.Warn("--insecure has no effect: %s is allowed without it", config.Address)
@@ -62,6 +65,8 @@ func (e *Export) bind() (err error) {
 	}
 	anywhere := e.config.Insecure || e.checksClients()
 	switch network, address := e.config.Address.Address(); {
+	case e.config.Owner != "":
+		e.listener, err = e.config.listenForOwner()
 	case network == "tcp":
 		e.listener, err = listenTCP(address, anywhere)
 	case address[0] != '@':

@@ -146,10 +146,14 @@ func (p *process) bind() error {
 	if address == (nbd.URI{}) {
 		address.Socket = filepath.Join(p.job.Dir(), journal.ExportSocket)
 	}
-	if p.Work.DryRun && filepath.Dir(address.Socket) == p.job.Dir() {
-		return nil
+	config := export.Config{
+		Address: address, Owner: flags.ListenOwner, InJournal: filepath.Dir(address.Socket) == p.job.Dir(),
+		ReadOnly: flags.ReadOnly, Insecure: flags.Insecure, Warn: p.Out.Warn,
 	}
-	bound, err := export.Bind(export.Config{Address: address, ReadOnly: flags.ReadOnly, Insecure: flags.Insecure, Warn: p.Out.Warn})
+	if p.Work.DryRun && config.InJournal {
+		return config.Check()
+	}
+	bound, err := export.Bind(config)
 	if err == nil && p.Work.DryRun {
 		bound.Close()
 	} else if err == nil {

@@ -11,6 +11,7 @@ import (
 	"nbdcpy/cmd/internal/advice"
 	"nbdcpy/cmd/internal/detach"
 	"nbdcpy/cmd/internal/exit"
+	"nbdcpy/cmd/internal/export"
 	"nbdcpy/cmd/internal/joblist"
 	"nbdcpy/cmd/internal/options"
 	"nbdcpy/cmd/internal/query"
@@ -200,6 +201,10 @@ func (p *process) request(remembered map[string]string) (recovery.Request, error
 	request, err := p.Work.Request(p.Memory, remembered, p.found != nil && p.found.Course.Hash.Algorithm != "")
 	if err != nil {
 		return request, exit.Refuse("%w", err)
+	}
+	if flags := p.Work.Export; flags != nil && p.Memory.Given("listen") && !p.Memory.Given("listen-owner") && !export.HasOwner(flags.Listen.URI) {
+		flags.ListenOwner = ""
+		delete(request.Options, "listen-owner")
 	}
 	p.Out.SetLogFormat(p.Flags.LogFormat)
 	return request, nil

@@ -48,7 +48,7 @@ func (c *Command) Check() error {
 	case d.Intent.ThenVerify && (destination.IsStream() || destination.IsNull()):
 		return exit.Refuse("--verify needs a destination that can be read back")
 	}
-	for _, flag := range []string{"listen", "read-only", "no-background", "insecure", "keep-damaged"} {
+	for _, flag := range []string{"listen", "listen-owner", "read-only", "no-background", "insecure", "keep-damaged"} {
 		if !serves && c.Memory.Given(flag) {
 			return exit.Refuse("--%s is for a job that was started by serve", flag)
 		}

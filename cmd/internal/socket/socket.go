@@ -1,5 +1,5 @@
-// Package socket makes and reaches Unix sockets that only their owner can use,
-// at paths of any length.
+// Package socket makes and reaches Unix sockets that only their owner, or the user and group
+// whom they are given to, can use, at paths of any length.
 package socket
 
 import (
@@ -51,6 +51,14 @@ func Listen(path string) (net.Listener, error) {
 	if err := removeStale(path); err != nil {
 		return nil, err
 	}
+	l, err := listen(path)
+	if err != nil {
+		return nil, err
+	}
+	return &listener{Listener: l, path: path}, nil
+}
+
+func listen(path string) (net.Listener, error) {
 	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) (err error) {
 		// Linux gives the file the mode that the socket has when it is bound.
 		errControl := raw.Control(func(fd uintptr) { err = unix.Fchmod(int(fd), 0o600) })
@@ -65,7 +73,7 @@ func Listen(path string) (net.Listener, error) {
 		return nil, err
 	}
 	l.(*net.UnixListener).SetUnlinkOnClose(false)
-	return &listener{Listener: l, path: path}, nil
+	return l, nil
 }
 
 func removeStale(path string) error {
@@ -90,11 +98,15 @@ func removeStale(path string) error {
 type listener struct {
 	net.Listener
 	path   string
+	folder *os.File // through which path leads, or nil
 	unlink sync.Once
 }
 
 func (l *listener) Close() error {
-	l.unlink.Do(func() { _ = os.Remove(l.path) }) // one left behind is replaced next time
+	l.unlink.Do(func() {
+		_ = os.Remove(l.path) // one left behind is replaced next time
+		_ = l.folder.Close()
+	})
 	return l.Listener.Close()
 }
 
