@@ -98,7 +98,7 @@ func TestSudoWorksHoweverItIsSetUp(t *testing.T) {
 
 func TestWhatRootCreatesInTheLoginsFolderIsTheLogins(t *testing.T) {
 	b := testbed.Parallel(t)
-	host, src := cloud(b, freely), b.Dense(64*KiB)
+	host, src := cloud(b, "Defaults runcwd=/\n"+freely), b.Dense(64*KiB)
 	plant(b, host.SSHD, "nbdcpy", "exit 64")
 	for _, c := range []struct {
 		format, folder string

@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -92,7 +93,7 @@ func tell(login io.Writer, word, detail string) error {
 // launch names the program as the login has found it: sudo's own PATH may lack it, and its rules go by that name.
 // With -k, a password is wanted now if the next far end would want one.
 func launch(program string) (*Process, error) {
-	cmd := exec.Command(osfile.Program("sudo"), "-k", "-S", "-p", prompt, "-H", "-u", "root", "--", program, ssh.EndFlag)
+	cmd := exec.Command(osfile.Program("sudo"), "-k", "-S", "-p", prompt, "-H", "-u", "root", "--", anchored(program), ssh.EndFlag)
 	// Where sudo keeps the environment, root would otherwise leave files of its own in the login's folders.
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "XDG_") })
 	p := &Process{cmd: cmd, talk: newTalk(), heard: make(chan struct{})}
@@ -117,6 +118,23 @@ func launch(program string) (*Process, error) {
 		_, _ = io.Copy(p.talk, said)
 	}()
 	return p, nil
+}
+
+// anchored makes a relative path absolute, since sudo may run it in another folder. It
+// does not if a stranger could put something else in the place of the working folder.
+func anchored(program string) string {
+	here, err := syscall.Getwd()
+	if err != nil || filepath.IsAbs(program) {
+		return program
+	}
+	for folder := here; ; folder = filepath.Dir(folder) {
+		var st syscall.Stat_t
+		if syscall.Lstat(folder, &st) != nil || st.Uid != 0 && int(st.Uid) != os.Geteuid() || st.Mode&0o022 != 0 && st.Mode&syscall.S_ISVTX == 0 {
+			return program
+		} else if folder == "/" {
+			return here + "/" + strings.TrimPrefix(program, "./")
+		}
+	}
 }
 
 // awaitReady passes over what comes before the far end's first line, such as a lecture.
