@@ -67,6 +67,9 @@ func (p *Pass) Run(settings Settings) (report Report, err error) {
 	if err == nil {
 		report, err = p.work(session, settings.Approve)
 	}
+	if err == nil {
+		p.dropFarDownload(session)
+	}
 	if state := session.State(); state != nil && folder == j.folder && folder.HasJob() {
 		j.state = state
 	}

@@ -2,6 +2,7 @@ package recovery
 
 import (
 	"nbdcpy/journal"
+	"nbdcpy/scheduler"
 	"nbdcpy/transport"
 )
 
@@ -26,6 +27,14 @@ func (p *Pass) unwrapping() transport.Unwrapping {
 func (p *Pass) dropDownload(source journal.Disk) {
 	if p.Recorded() {
 		transport.Address(source.Words).RemoveDownload()
+	}
+}
+
+// dropFarDownload has to come while the far end is there. One that stays is removed in time, as any that is abandoned.
+func (p *Pass) dropFarDownload(s *Session) {
+	if p.Recorded() && p.Ends[src].IsFarURL() && s.connectedTo(src) && s.store.State().Finished() {
+		spent := transport.Op{Kind: transport.Flush, Side: src, Flags: transport.Spent}
+		_ = s.loop.Run(scheduler.Plan{Sides: [2]scheduler.Scrutiny{src: scheduler.AnyDisk}, Chores: []transport.Op{spent}, Within: lastLookWithin})
 	}
 }
 

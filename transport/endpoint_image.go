@@ -75,6 +75,9 @@ func (a Address) downloadName() string {
 	return ""
 }
 
+// IsFarURL reports whether another host fetches it, where only a Flush that is Spent reaches its download.
+func (e Endpoint) IsFarURL() bool { return e.form == formFar && webPattern.MatchString(e.inner[0]) }
+
 // RemoveDownload removes what Unwrapping.KeepsDownload has left of the address, unless an engine is using it.
 func (a Address) RemoveDownload() {
 	if name := a.downloadName(); name != "" {

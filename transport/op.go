@@ -107,6 +107,8 @@ const (
 	GrowOnly                   // Resize
 	// Alone has an export send the op only once all before it on its connection are answered.
 	Alone
+	// Spent makes a Flush of a URL remove the download that it has kept, once the side is released.
+	Spent
 )
 
 // Op is one operation. The engine owns Buf until the op is Done or its side Lost.

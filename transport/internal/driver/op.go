@@ -39,6 +39,7 @@ const (
 	NoHole
 	GrowOnly
 	Alone
+	Spent
 )
 
 // Event is transport.Event.

@@ -141,7 +141,7 @@ func (r *Remote) opening(side *driver.Side) wire.Bytes {
 	opening := wire.Opening{
 		Name: side.Name, Bitmap: side.Bitmap, Engine: r.Engine, Timeout: r.Timeout,
 		Source: side.Source, Writable: side.Writable, Shared: side.Shared, Reserved: side.Reserved, ImageOptions: side.ImageOptions,
-		Mode: side.Creation.Mode,
+		Mode: side.Creation.Mode, Unwrapping: side.Unwrapping,
 	}
 	if r.opened || r.Existed {
 		opening.Await, opening.Doubtful = max(r.timeout(), minMountPatience), !r.opened

@@ -46,7 +46,7 @@ func (w *Web) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
 		served, info, err := w.serve(g, file)
 		if err == nil {
 			info.Stamp = file.stamp()
-			return &pinned{Driver: served, gen: g, file: file}, info, nil
+			return &pinned{Driver: served, gen: g, file: file, unwrapped: &w.unwrapped, keptAs: w.KeepAs}, info, nil
 		}
 		if served != nil || file.gone.Err() == nil || tries == maxOpenings {
 			return served, info, err
@@ -83,17 +83,26 @@ func (w *Web) pin(g *driver.Generation) (file *origin, err error) {
 // pinned ends its generation when the version is gone, so one stamp speaks for all that it has read.
 type pinned struct {
 	driver.Driver
-	gen  *driver.Generation
-	file *origin
+	gen       *driver.Generation
+	file      *origin
+	unwrapped *unwrapped
+	keptAs    string
 }
 
 func (d *pinned) Start(op driver.Op) {
 	if !d.file.watched.Swap(true) {
 		d.gen.Spawn(d.awaitEnd, func() { d.gen.End(classify(d.gen.Side, cmp.Or(context.Cause(d.file.gone), errChanged))) })
 	}
-	if op.Kind == driver.Stat {
+	switch {
+	case op.Kind == driver.Stat:
 		d.gen.Report(driver.Completion{Tag: op.Tag, Stamp: new(d.file.stamp())})
-	} else {
+	case op.Flags&driver.Spent != 0:
+		d.gen.Side.Kept = func() {
+			d.unwrapped.release()
+			RemoveDownload(d.keptAs)
+		}
+		d.gen.Report(driver.Completion{Tag: op.Tag})
+	default:
 		d.Driver.Start(op)
 	}
 }

@@ -69,7 +69,7 @@ func (s *server) prepare(o *wire.Opening) (err error) {
 	side.Name, side.Bitmap, side.Far = wire.Text(o.Name), o.Bitmap, true
 	side.Source, side.Writable, side.Shared = o.Source, o.Writable && !o.Source, o.Shared
 	side.Reserved, side.StateDir, side.ImageOptions = o.Reserved, s.config.StateDir, o.ImageOptions
-	side.Creation.Mode = o.Mode.Perm()
+	side.Creation.Mode, side.Unwrapping = o.Mode.Perm(), o.Unwrapping
 	s.notices = make(chan string, maxNotices)
 	side.Notice = func(line string) {
 		select {

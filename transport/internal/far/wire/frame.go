@@ -73,7 +73,7 @@ var Kinds = map[Verb]driver.Kind{
 }
 
 // Flags are those of an op that travel. Any other is about the near end's own connections.
-const Flags = driver.FUA | driver.NoHole | driver.GrowOnly
+const Flags = driver.FUA | driver.NoHole | driver.GrowOnly | driver.Spent
 
 // Header is the part of a frame that its sender chooses.
 type Header struct {

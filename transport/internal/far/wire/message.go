@@ -65,9 +65,10 @@ type Opening struct {
 	Name, Bitmap, Engine     string
 	Source, Writable, Shared bool
 	Timeout                  time.Duration
-	Reserved                 *int64      `json:",omitempty"`
-	ImageOptions             string      `json:",omitempty"`
-	Mode                     fs.FileMode `json:",omitempty"`
+	Reserved                 *int64            `json:",omitempty"`
+	ImageOptions             string            `json:",omitempty"`
+	Mode                     fs.FileMode       `json:",omitempty"`
+	Unwrapping               driver.Unwrapping `json:",omitzero"`
 	// Await is how long a new far end waits for a path that leads nowhere. If Doubtful,
 	// it does so only on a sign that a volume is missing.
 	Await    time.Duration `json:",omitempty"`
@@ -175,6 +176,7 @@ type Disk struct {
 	SectorSize, MaxSize                                    int64       `json:",omitempty"`
 	OtherFiles, Unchecked                                  string      `json:",omitempty"`
 	Mode                                                   fs.FileMode `json:",omitempty"`
+	Reading                                                uint64      `json:",omitempty"`
 }
 
 // EncodeInfo returns the answer to Open.
@@ -182,7 +184,7 @@ func EncodeInfo(i *driver.Info) Bytes {
 	return Encode(Disk{
 		i.Medium, i.Size, i.ID, i.BitmapFlaw, i.Missing, i.Stamp, *encodeSight(driver.Sight{Identity: i.Identity, Writer: i.Writer, Custody: i.Custody}),
 		i.MinBlock, i.PreferredBlock, min(i.MaxRequest, MaxPayload), i.MaxSpan, i.MaxZero,
-		i.ReadOnly, i.CanFlush, i.CanFUA, i.CanZero, i.CanExtents, i.SectorSize, i.MaxSize, i.OtherFiles, i.Unchecked, i.Mode,
+		i.ReadOnly, i.CanFlush, i.CanFUA, i.CanZero, i.CanExtents, i.SectorSize, i.MaxSize, i.OtherFiles, i.Unchecked, i.Mode, i.Reading,
 	})
 }
 
@@ -208,6 +210,6 @@ func DecodeInfo(f *Frame) (driver.Info, error) {
 		Identity: sight.Identity, Writer: sight.Writer, Custody: sight.Custody, OtherFiles: Text(d.OtherFiles), Unchecked: Text(d.Unchecked),
 		MinBlock: d.MinBlock, PreferredBlock: d.PreferredBlock, MaxRequest: d.MaxRequest, MaxSpan: d.MaxSpan, MaxZero: d.MaxZero,
 		ReadOnly: d.ReadOnly, CanFlush: d.CanFlush, CanFUA: d.CanFUA, CanZero: d.CanZero, CanExtents: d.CanExtents, SectorSize: d.SectorSize,
-		MaxSize: d.MaxSize, Mode: d.Mode.Perm(),
+		MaxSize: d.MaxSize, Mode: d.Mode.Perm(), Reading: d.Reading,
 	}, nil
 }
