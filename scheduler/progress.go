@@ -72,10 +72,11 @@ const (
 	byDestination
 	byJournal
 	byRate
+	byLimit
 	byNothing
 )
 
-var bottlenecks = [...]string{bySource: "source", byDestination: "destination", byJournal: "journal", byRate: "rate"}
+var bottlenecks = [...]string{bySource: "source", byDestination: "destination", byJournal: "journal", byRate: "rate", byLimit: "bwlimit"}
 
 const (
 	sampleEvery = 250 * time.Millisecond
@@ -110,6 +111,8 @@ func (m *machine) heldBy() int {
 		return byDestination
 	case m.gauges.throttled:
 		return byRate
+	case m.src.Health.Capped, m.dst.Health.Capped:
+		return byLimit
 	case m.gauges.awaitingJournal && m.dst.flow.InFlight == 0:
 		return byJournal
 	case len(m.dst.queue.Waiting) > 0, m.src.Outstanding == 0:

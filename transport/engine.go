@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -50,6 +51,8 @@ type Config struct {
 	StateDir   string
 	Unwrapping Unwrapping
 	Remote     Remote
+	// Budget may be shared with other engines. Nil is a new one.
+	Budget *Budget
 }
 
 // MaxConnections, which is 64, bounds Config.Connections.
@@ -84,13 +87,16 @@ func New(config Config) (Engine, error) {
 		}
 	}
 	e := &engine{loop: driver.NewLoop()}
-	spareStdin := !usesStdin(config.Endpoints)
+	spareStdin, budget, budgeted := !usesStdin(config.Endpoints), cmp.Or(config.Budget, new(Budget)), Budgeted(config.Endpoints)
 	for i, endpoint := range config.Endpoints {
 		e.sides[i] = driver.Side{
 			Name: endpoint.String(), Other: &e.sides[1-i], Notice: config.Remote.Notice,
 			Loop: e.loop, Open: opener(endpoint, config, spareStdin), Emit: func(c driver.Completion) { e.emit(Side(i), c) },
 		}
-		if e.remotes[i] = remoteFor(endpoint, Side(i), config, e.loop); e.remotes[i] != nil {
+		if budgeted[i] {
+			e.sides[i].Pacer = budget.shared.NewPacer()
+		}
+		if e.remotes[i] = remoteFor(endpoint, Side(i), config, &e.sides[i]); e.remotes[i] != nil {
 			e.sides[i].Open = e.remotes[i].Open
 		}
 	}
@@ -124,6 +130,7 @@ func (e *engine) Live(side Side) driver.Driver { return e.sides[side].Live() }
 func (e *engine) Health(side Side) (h Health) {
 	if d := e.Live(side); d != nil {
 		h = Health(d.Health())
+		e.describePace(side, d, &h)
 	}
 	h.Opening, h.LoggingIn = e.sides[side].Opening(), e.sides[side].Unpacking()
 	if r := e.remotes[side]; r != nil {

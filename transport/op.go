@@ -291,6 +291,10 @@ type Health struct {
 	Opening bool
 	// WireBytes counts all that has passed to and from far ends, in any generation.
 	WireBytes int64
+	// Portion is the longest Read or Write that keeps the flow even while Config.Budget sets
+	// a rate, and 0 otherwise. Paced says that this rate holds the side back, and Capped that it is the Budget's limit.
+	Portion       int64
+	Paced, Capped bool
 }
 
 // Engine runs operations. Wake may be called from any goroutine, even after

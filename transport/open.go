@@ -17,7 +17,7 @@ import (
 // opener chooses the driver for an endpoint. Nothing else knows the kinds, but remoteFor.
 // A command gets our standard input if that is spare.
 func opener(e Endpoint, config Config, spareStdin bool) driver.Opener {
-	client := &export.Client{Connections: config.Connections, Timeout: config.ConnectTimeout, Congestion: config.Congestion}
+	client := &export.Client{Connections: config.Connections, Timeout: config.ConnectTimeout, Congestion: config.Congestion, Relayed: e.form == formWeb}
 	asFile, asStream := &file.Endpoint{Path: e.Path()}, &stream.Endpoint{Path: e.Path()}
 	place, disk := e.member()
 	asWeb := &image.Web{URL: place, Format: e.format, Disk: disk, KeepAs: e.Address().downloadName(), Client: client}

@@ -53,14 +53,14 @@ type Remote struct {
 }
 
 // remoteFor returns what reaches an endpoint on another host, and nil for any other.
-func remoteFor(e Endpoint, side Side, config Config, loop *driver.Loop) driver.Remote {
+func remoteFor(e Endpoint, side Side, config Config, opened *driver.Side) driver.Remote {
 	r := config.Remote
 	if r.Notice == nil {
 		r.Notice = func(string) {}
 	}
 	client := &ssh.Client{
 		Host: e.host, Command: r.SSH, Dir: config.Dir, Timeout: config.ConnectTimeout,
-		Program: r.Program, Install: r.Install, Sudo: r.Sudo, Notice: r.Notice, Spawns: &loop.Spawns,
+		Program: r.Program, Install: r.Install, Sudo: r.Sudo, Notice: r.Notice, Spawns: &opened.Loop.Spawns, Pacer: opened.Pacer,
 	}
 	if e.form == formTunnel {
 		return &tunnel.Endpoint{Address: e.tunnel, SSH: client, Client: &export.Client{Connections: config.Connections, Timeout: config.ConnectTimeout}}

@@ -67,3 +67,16 @@ func TestTheTroubleshootingPagesCommandsGetASlowCopyGoing(t *testing.T) {
 		})
 	}
 }
+
+func TestTheSharingPagesCommandsShowAndChangeALimit(t *testing.T) {
+	b := testbed.Parallel(t)
+	src, dst := b.Dense(8*MiB), b.Blank(8*MiB)
+	link := b.Link(b.Source(src), testbed.Shape{})
+	link.HoldAfter(testbed.ToClient, MiB)
+	b.Setenv("SRC", link.URI)
+	b.Setenv("DST", dst)
+	typed(b, "sharing.md", opening).Expect(0).Says(`Link +(at most 2 MiB/s until 19:00|no limit until (\w+ )?08:00)`, "On the link: yielding")
+	link.Release()
+	b.Exec("status", "--wait").Expect(0)
+	b.Same(src, dst)
+}

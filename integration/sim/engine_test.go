@@ -59,6 +59,10 @@ func (e *engine) Close() error    { return nil }
 
 func (e *engine) Health(side transport.Side) transport.Health {
 	health := transport.Health{Connections: 1}
+	if g := e.links[side]; g != nil && g.tcp == nil && g.info != nil && g.info.Medium == transport.Export {
+		health.Portion = e.portion(side)
+		health.Paced, health.Capped = health.Portion > 0, health.Portion > 0
+	}
 	if g := e.links[side]; g != nil && len(g.owed) > 0 {
 		health.Quiet = e.now.Sub(g.moved)
 	}
@@ -70,6 +74,15 @@ func (e *engine) Health(side transport.Side) transport.Health {
 		health.Broken, health.Quiet = errReset, e.now.Sub(g.brokenAt)
 	}
 	return health
+}
+
+// portion plays --bwlimit and --yield, which come and go, for a third of the seeds. It draws no
+// random number, so that a look at the health changes no story.
+func (e *engine) portion(side transport.Side) int64 {
+	if !e.paced {
+		return 0
+	}
+	return []int64{0, 4096, 5000, 20_000}[(e.now.UnixMilli()/700+int64(side))&3]
 }
 
 func (e *engine) Wait(into []transport.Completion, timeout time.Duration) []transport.Completion {

@@ -23,6 +23,7 @@ const (
 // journal's filesystem.
 type world struct {
 	*rand.Rand
+	paced  bool                             // exports have a limit now and then
 	trace  func(format string, args ...any) // nil unless a seed is replayed
 	now    time.Time
 	agenda []appointment // latest first
@@ -126,7 +127,7 @@ func (w *world) storm() weather {
 }
 
 func newWorld(seed uint64) *world {
-	w := &world{Rand: rand.New(rand.NewPCG(seed, 0)), now: epoch, fs: vfs.NewCrashableMem(), length: -1}
+	w := &world{Rand: rand.New(rand.NewPCG(seed, 0)), now: epoch, fs: vfs.NewCrashableMem(), length: -1, paced: seed%3 == 0}
 	w.paranoid = seed%100 == 0
 	w.job = journal.Job{ID: "sim", BlockSize: pick[int64](w, 16<<10, 16<<10, 32<<10)}
 	block := w.job.BlockSize

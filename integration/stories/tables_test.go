@@ -53,6 +53,7 @@ var (
 		{words: "run --verify", more: (*story).bothDisks},
 		{words: "run --blkhash", more: (*story).bothDisks},
 		{words: "run --mode 640", more: (*story).bothDisks},
+		{words: "run --bwlimit 32M", more: (*story).bothDisks},
 	}
 	laterCommands = []command{
 		{words: "run --resume", more: (*story).bothDisks},
@@ -61,6 +62,7 @@ var (
 		{words: "resume"},
 		{words: "resume"},
 		{words: "sync"},
+		{words: "sync --yield"},
 		{words: "sync"},
 		{words: "sync --changed", more: (*story).listOfChanges},
 		{words: "verify", onlyLooks: true},

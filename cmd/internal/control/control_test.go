@@ -29,6 +29,7 @@ func snapshot(id string) *status.Snapshot {
 
 func (j *fakeJob) Snapshot() *status.Snapshot { return snapshot("live") }
 func (j *fakeJob) SetRate(rate int64)         { j.rate.Store(rate) }
+func (j *fakeJob) Share(Sharing)              {}
 func (j *fakeJob) Stop()                      { close(j.stopped) }
 
 func serve(t *testing.T, admits func(uint32) bool) (string, *fakeJob, *Server) {

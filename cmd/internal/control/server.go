@@ -15,12 +15,13 @@ import (
 
 	"nbdcpy/cmd/internal/socket"
 	"nbdcpy/cmd/internal/status"
+	"nbdcpy/cmd/internal/timetable"
 	"nbdcpy/journal"
 )
 
 // The limits on clients.
 const (
-	maxRequestBytes = 1024
+	maxRequestBytes = 1024 + timetable.MaxBytes
 	maxClients      = 128
 	exchangeTimeout = 5 * time.Second
 )
@@ -32,12 +33,20 @@ type Request struct {
 	Stop bool        `json:"stop,omitempty"`
 	// Wait holds the answer back until the job has ended.
 	Wait bool `json:"wait,omitempty"`
+	Sharing
+}
+
+// Sharing changes what the job takes of its link. Nil leaves a part as it is.
+type Sharing struct {
+	Timetable *timetable.Timetable `json:"bwlimit,omitempty"`
+	Yield     *bool                `json:"yield,omitempty"`
 }
 
 // Job is what a Server controls. Its methods are called concurrently.
 type Job interface {
 	Snapshot() *status.Snapshot
 	SetRate(bytesPerSecond int64)
+	Share(Sharing)
 	Stop()
 }
 
@@ -102,6 +111,9 @@ func (s *Server) answer(conn *net.UnixConn) error {
 	}
 	if request.Rate != nil {
 		s.job.SetRate(max(*request.Rate, 0))
+	}
+	if request.Sharing != (Sharing{}) {
+		s.job.Share(request.Sharing)
 	}
 	if request.Stop {
 		s.job.Stop()

@@ -2,6 +2,7 @@
 package metrics
 
 import (
+	"cmp"
 	"io"
 	"log"
 	"net"
@@ -78,6 +79,7 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	gauge("pass", "The pass, from 1.", int64(s.Pass))
 	gauge("bytes_per_second", "Present rate of the copy.", s.BytesPerSecond)
 	gauge("rate_cap_bytes_per_second", "Cap on the rate; 0 is none.", s.Live.RateCap)
+	gauge("bwlimit_bytes_per_second", "Limit in force on the wire; 0 is none.", cmp.Or(s.Live.Sharing, new(status.Sharing)).BWLimit)
 	gauge("window_bytes", "Bytes that may be in flight.", s.Live.WindowBytes)
 	gauge("clients", "Clients of the export.", int64(s.Live.Clients))
 	gauge("queued_bytes", "Clients' writes that are not yet confirmed.", s.Live.QueuedBytes)

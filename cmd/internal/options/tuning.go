@@ -3,6 +3,7 @@ package options
 import (
 	"time"
 
+	"nbdcpy/cmd/internal/timetable"
 	"nbdcpy/journal"
 	"nbdcpy/scheduler"
 	"nbdcpy/transport"
@@ -25,6 +26,9 @@ type Tuning struct {
 	Offload     string      `remember:"" placeholder:"WHEN" enum:"auto,always,never" default:"auto" env:"NBDCPY_OFFLOAD" help:"Let the filesystem copy between two files: auto (default), always or never."`
 	Sparse      sparseSize  `remember:"" short:"S" placeholder:"SIZE" default:"auto" env:"NBDCPY_SPARSE" help:"Detect runs of zeroes of this size; 0 turns detection off (default: 4K, or the destination's preferred block)."`
 	Threads     count       `remember:"" short:"T" placeholder:"N" default:"0" env:"NBDCPY_THREADS" help:"Use at most N CPUs; 0 is all."`
+
+	BWLimit timetable.Timetable `remember:"" name:"bwlimit" placeholder:"LIMIT" default:"off" env:"NBDCPY_BWLIMIT" help:"Cap the bytes a second on the wire. A bare number is KiB/s, and \"08:00,2M 19:00,off\" is a timetable."`
+	Yield   bool                `remember:"" env:"NBDCPY_YIELD" help:"Use only what others leave of the link."`
 
 	Allocated   bool `remember:"" env:"NBDCPY_ALLOCATED" help:"Leave no holes in the destination."`
 	NoExtents   bool `remember:"" env:"NBDCPY_NO_EXTENTS" help:"Trust neither side's map of holes, and read everything."`

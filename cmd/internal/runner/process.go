@@ -53,6 +53,7 @@ type process struct {
 	session *recovery.Session
 	report  recovery.Report
 
+	sharing sharing
 	control *control.Server
 	export  *export.Export
 	data    atomic.Pointer[status.DataMap]
@@ -94,6 +95,8 @@ func (p *process) run(err error) error {
 	settings.Transport.ImageOptions = p.pass.Decision.Job.Options[options.ImageOptionsKey]
 	settings.Transport.Mode = options.ModeIn(p.pass.Decision.Job.Options)
 	settings.Transport.Remote.Notice = func(line string) { p.Out.Info("%s", line) }
+	settings.Transport.Budget = &p.sharing.budget
+	defer p.sharing.follow(p.Flags.BWLimit, p.Flags.Yield)()
 	if p.Child != nil {
 		settings.ConnectWithin = detachedConnectWithin
 	}
@@ -224,9 +227,15 @@ func (p *process) Stop() { p.stop() }
 // SetRate implements control.Job.
 func (p *process) SetRate(bytesPerSecond int64) { p.session.SetRate(bytesPerSecond) }
 
+// Share implements control.Job.
+func (p *process) Share(to control.Sharing) { p.sharing.change(to) }
+
 // Snapshot implements control.Job.
 func (p *process) Snapshot() *status.Snapshot {
 	process := status.Process{PID: os.Getpid(), Progress: p.session.Progress(), History: *p.history.Load()}
+	if transport.Budgeted(p.pass.Ends) != [2]bool{} {
+		process.Sharing = new(p.sharing.status())
+	}
 	if p.export != nil {
 		process.Listen, process.Clients = p.export.Address(), p.export.Clients()
 	}

@@ -57,6 +57,7 @@ func (c *Command) Check() error {
 		return err
 	}
 	c.checkNeedless()
+	c.checkSharing()
 	return nil
 }
 

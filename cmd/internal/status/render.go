@@ -29,7 +29,7 @@ var (
 	pendings    = map[string]string{"sync": "a sync that has not begun", "verify": "a verification"}
 	engines     = map[string]string{"uring": "using io_uring", "portable": "not using io_uring"}
 	bottlenecks = map[string]string{
-		"source": "the source", "destination": "the destination", "journal": "the journal's disk", "rate": "the rate cap",
+		"source": "the source", "destination": "the destination", "journal": "the journal's disk", "rate": "the rate cap", "bwlimit": "--bwlimit",
 	}
 )
 
@@ -79,6 +79,9 @@ func (s *Status) Render(screen text.Screen, now time.Time) string {
 	}
 	if live := s.Live; live != nil {
 		p.row("Speed", join(s.Speed(now), when(live.RateCap > 0, "capped at "+units.Bytes(live.RateCap)+"/s")))
+		if live.Sharing != nil {
+			p.row("Link", live.Phrase(now))
+		}
 		p.row("Limited by", when(s.State != Serving || s.BytesPerSecond > 0, bottlenecks[live.Bottleneck]))
 		p.row("Export", live.Listen)
 		p.row("", when(live.Listen != "", join(units.Count(int64(live.Clients), "client"),

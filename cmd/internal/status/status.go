@@ -99,6 +99,7 @@ type Live struct {
 	Listen       string  `json:"listen,omitempty"`
 	Clients      int     `json:"clients"`
 	QueuedBytes  int64   `json:"queued_bytes"`
+	*Sharing             // nil for a job without a link
 }
 
 // BadRange is a part of the source that cannot be read.
@@ -116,6 +117,7 @@ type Process struct {
 	Progress scheduler.Progress
 	Listen   string
 	Clients  int
+	Sharing  *Sharing
 	// History is ahead of the journal's, which waits for the next sync.
 	History []journal.Note
 }
@@ -193,7 +195,7 @@ func (s *Snapshot) running(process *Process) {
 		PID: process.PID, Activity: p.Mode.String(), DoneBytes: p.DoneBytes, TotalBytes: p.TotalBytes,
 		Bottleneck: p.Bottleneck, RateCap: p.Rate, WindowBytes: p.WindowBytes,
 		Flushes: p.Flushes, FlushSeconds: p.FlushLatency.Seconds(), LastError: p.LastError,
-		Listen: process.Listen, Clients: process.Clients, QueuedBytes: p.QueuedBytes,
+		Listen: process.Listen, Clients: process.Clients, QueuedBytes: p.QueuedBytes, Sharing: process.Sharing,
 	}
 	s.Live.WorkPercent = Percent(int64(1000*p.Worked), 1000, s.Percent == 100 && !s.Checking())
 	s.BytesPerSecond, s.history = p.BytesPerSecond, process.History

@@ -72,6 +72,7 @@ type Endpoint struct {
 	LinkError        string  `json:"link_error"`
 	RoundTripSeconds float64 `json:"round_trip_seconds"`
 	Loss             float64 `json:"loss"`
+	WireBytes        int64   `json:"wire_bytes"`
 }
 
 // Stretch is a range in flight, which has a State, or a bad one, which has an Error.

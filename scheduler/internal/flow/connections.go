@@ -149,8 +149,8 @@ func (f *Flow) judge() {
 		return
 	}
 	rate, last := float64(bytes)/elapsed.Seconds(), f.lastRate
-	// More connections cannot help a side that waits for the other or for --rate.
-	bottleneck := f.full > elapsed/2
+	// More connections cannot help a side that waits for the other, for --rate or for its pace.
+	bottleneck := f.full > elapsed/2 && !f.link.Health.Paced
 	f.from, f.full, f.lastRate, f.periods = mark{now, f.delivered}, 0, rate, f.periods+1
 	f.bestRate = max(f.bestRate, min(rate, last))
 	fed := max(int(usualGain*max(rate, last)*f.latency())/int(2*f.leastRequest()), leastFed)

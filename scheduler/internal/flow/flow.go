@@ -140,10 +140,22 @@ func (f *Flow) Longest(kind transport.Kind, limit int64, whole bool) int64 {
 	if limit = min(limit, f.requestSize()); kind == transport.Write && f.local() {
 		limit = min(limit, cmp.Or(f.link.Info.LocalWrite, limit))
 	}
-	if f.cautious() {
+	if limit = min(limit, cmp.Or(f.portion(), limit)); f.cautious() {
 		limit = min(limit, max(f.BlockSize>>(3*(f.link.Setbacks-oneAtATime)), block.PageSize))
 	}
 	return limit
+}
+
+// portion is the longest request that suits the side's pace, or 0. Where few may be in flight, they must still fill a round trip.
+func (f *Flow) portion() int64 {
+	portion, requests := f.link.Health.Portion, f.open()*cmp.Or(f.settings.Requests, autoRequests)
+	if f.Singly() {
+		requests = max(f.open()-1, 1)
+	}
+	if portion == 0 || !f.far() {
+		return portion
+	}
+	return max(portion, int64(usualGain*f.rate()*f.latency())/int64(requests))
 }
 
 // Sent counts a request that goes to the engine, and gives it its place in the window.

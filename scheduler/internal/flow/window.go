@@ -109,6 +109,9 @@ func (f *Flow) Window() int64 {
 	case f.fullness > nearlyEmpty && f.means[1] > 0 && f.queueHarms():
 		rate = (usualGain - f.fullness*(usualGain-fullGain)) * (f.means[0] + f.means[1]) / 2
 	}
+	if portion := l.Health.Portion; portion > 0 { // what waits for the pace would hold up a stop, and clients
+		floor = min(floor, farRequests*portion)
+	}
 	window := max(int64(rate*f.latency()), floor)
 	if !f.far() && f.least < quickLatency {
 		window = min(window, quickBlocks*f.BlockSize)

@@ -132,4 +132,7 @@ type Health struct {
 	LoggingIn   bool
 	Opening     bool
 	WireBytes   int64
+	Portion     int64
+	Paced       bool
+	Capped      bool
 }

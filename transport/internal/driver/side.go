@@ -3,6 +3,8 @@ package driver
 import (
 	"context"
 	"fmt"
+
+	"nbdcpy/transport/internal/pace"
 )
 
 // Side is what outlasts an endpoint's generations. While one is being opened or
@@ -25,6 +27,9 @@ type Side struct {
 
 	// Notice, if set, hears on any goroutine what the user should know.
 	Notice func(string)
+
+	// Pacer times the payload, if the side is across a link that a Budget applies to.
+	Pacer *pace.Pacer
 
 	Loop *Loop
 	Open Opener

@@ -27,6 +27,7 @@ type export struct {
 	started         bool    // the further links have been set going
 	redial          *redial // nil unless some were dialled with the first
 	pulse           pulse
+	paced           paced
 	flushes         driver.Pool[flush]
 	held            driver.Queue[driver.Op] // by Client.Serial, or during the opening
 	polite          bool                    // it was released while idle, with a goodbye
@@ -61,8 +62,15 @@ func (x *export) Start(op driver.Op) {
 		if x.offered.CanMultiConn {
 			x.spread(int(min(max(op.Length, 1), driver.MaxConnections)))
 		}
-		return
+	} else if x.paced.takes(&op) {
+		x.paced.queue.Push(op)
+		x.releaseDue()
+	} else {
+		x.pass(op)
 	}
+}
+
+func (x *export) pass(op driver.Op) {
 	if x.client.Serial || x.held.Len() > 0 || x.holding() {
 		x.held.Push(op)
 		return
@@ -208,6 +216,7 @@ func (x *export) Push() (owed bool) {
 	x.examine()
 	x.shed()
 	x.replace()
+	x.releaseDue()
 	for x.held.Len() > 0 && !x.holding() && (!x.client.Serial || x.idle()) {
 		x.issue(x.held.Pop())
 	}
@@ -253,7 +262,7 @@ func (x *export) Close(cause error) error {
 		x.redial.discard()
 	}
 	for _, l := range x.links {
-		l.wire.close()
+		l.close()
 	}
 	return x.target.server.Close(cause, x.polite)
 }

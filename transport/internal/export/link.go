@@ -36,6 +36,8 @@ type request struct {
 	reading *reading // of a probe, which is for the page at index
 	index   int
 
+	acceptedAt time.Duration
+
 	slot uint64
 	end  int64 // the position after its last byte in all that the link sends
 	// The reply, kept here until the request is known to be wholly sent.
@@ -83,6 +85,7 @@ type link struct {
 	// changes counts answered writes, and flushed those that a flush has covered.
 	changes, flushed int64
 	watch            watch
+	gauge            gauge
 	tcp              tcpState // as the pulse last found it
 }
 
@@ -119,7 +122,8 @@ func (s *session) ring(g *driver.Generation) *driver.Ring {
 // enqueue takes a request of the caller's.
 func (l *link) enqueue(op *driver.Op, p nbd.Pending) *request {
 	r := l.accept(op, p)
-	if l.owed == 0 {
+	if r.acceptedAt = l.now(); l.owed == 0 {
+		l.watchPace()
 		l.watch.moved(l.now())
 	}
 	l.account(r, 1)
@@ -206,7 +210,7 @@ func (l *link) returned(c *driver.Call) bool {
 
 func (l *link) closeIfUnused() {
 	if l.calls == 0 {
-		l.wire.close()
+		l.close()
 	}
 }
 
@@ -238,6 +242,7 @@ func (l *link) report(r *request) {
 		c.Err = r.flush.note(r.err)
 	}
 	l.owner.noteDone(l, r)
+	l.notePace(r)
 	if r.flush == nil || r.flush.left == 0 {
 		l.gen.Report(c)
 	}

@@ -27,6 +27,8 @@ type Client struct {
 	Congestion  string
 	// Serial holds each op back until those before it are answered.
 	Serial bool
+	// Relayed says that the server is our own relay to the side's peer, and is held to the pace there.
+	Relayed bool
 
 	served    bool // a handshake has succeeded
 	wantDF    bool // reads are to carry DF, where the server offers it
@@ -80,6 +82,9 @@ func (c *Client) target(g *driver.Generation, server Server, options nbd.Options
 
 func (c *Client) open(g *driver.Generation, server Server, options nbd.Options, others *redial) (driver.Driver, driver.Info, error) {
 	x := &export{gen: g, client: c, target: c.target(g, server, options), redial: others, wanted: 1}
+	if !c.Relayed {
+		x.paced.pacer = g.Side.Pacer
+	}
 	var first *link
 	s, err := x.target.connect(g.Ctx)
 	if err == nil {

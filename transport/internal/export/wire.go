@@ -7,6 +7,7 @@ import (
 
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/osfile"
+	"nbdcpy/transport/internal/pace"
 )
 
 // wire moves a link's bytes. It is all that differs between the engines.
@@ -20,6 +21,7 @@ type wire interface {
 	// traffic asks the kernel how far the bytes have come.
 	traffic() traffic
 	tcp() tcpState
+	gauge() pace.Gauge
 	// hangUp makes outstanding calls return. It sends the goodbye, if there is
 	// one, and otherwise throws away what has not been sent.
 	hangUp(goodbye []byte)
@@ -100,6 +102,11 @@ func (w *ringWire) traffic() traffic {
 }
 
 func (w *ringWire) tcp() tcpState { return readTCP(w.fd) }
+
+func (w *ringWire) gauge() pace.Gauge {
+	var tcp pace.TCP
+	return func() pace.Reading { return tcp.Read(w.fd) }
+}
 
 // hangUp needs no cancellation, which can miss: on a socket that is shut down,
 // every request returns at once, also one that has yet to be submitted.

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/pace"
 )
 
 // portableWire is a socket, with or without TLS, and a goroutine for each direction.
@@ -144,6 +145,8 @@ func (w *portableWire) tcp() (s tcpState) {
 	_ = w.raw.Control(func(fd uintptr) { s = readTCP(int(fd)) })
 	return s
 }
+
+func (w *portableWire) gauge() pace.Gauge { return pace.Socket(w.socket) }
 
 func (w *portableWire) hangUp(goodbye []byte) {
 	if goodbye != nil {

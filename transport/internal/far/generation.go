@@ -8,6 +8,7 @@ import (
 
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/far/wire"
+	"nbdcpy/transport/internal/pace"
 	"nbdcpy/transport/internal/tenure"
 )
 
@@ -107,6 +108,13 @@ func (d *generation) Health() driver.Health {
 		h.Quiet = 0
 	}
 	return h
+}
+
+// FarPace is that at which the far end sends.
+func (d *generation) FarPace() pace.State {
+	d.session.mu.Lock()
+	defer d.session.mu.Unlock()
+	return d.session.farPace
 }
 
 func (*generation) Linger(error) bool { return false }

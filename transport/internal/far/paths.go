@@ -83,8 +83,9 @@ func (s *session) describe() (roundTrip time.Duration, connections int) {
 
 // add takes a new path into use. It needs the lock.
 func (s *session) add(stream io.ReadWriteCloser, direct bool) {
-	p := &path{Conn: wire.NewConn(stream, s.packer, &s.remote.traffic), direct: direct}
+	p := &path{Conn: wire.NewConn(stream, s.packer, s.pacer, &s.remote.traffic), direct: direct}
 	s.all = append(s.all, p)
+	p.Send(wire.NearPulse(s.pacer.Terms()), nil) // before any request
 	s.workers.Go(func() { s.receive(p) })
 	for _, old := range slices.Clone(s.all) {
 		// An idle login costs nothing, and may be the only one that the user can give.
@@ -181,7 +182,7 @@ func (s *session) tend(now time.Time) {
 	for _, p := range s.all {
 		p.silent = now.Sub(p.Heard()) > limit && (p.silent || now.Sub(s.awakeAt) > limit)
 		if works = works || !p.silent && p.spoke.Load(); pulse && p.Queued() == 0 {
-			p.Send(wire.Header{Type: wire.Pulse}, nil)
+			p.Send(wire.NearPulse(s.pacer.Terms()), nil)
 		}
 	}
 	for _, p := range s.all {

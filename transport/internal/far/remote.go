@@ -99,7 +99,7 @@ func (r *Remote) Open(g *driver.Generation) (driver.Driver, driver.Info, error) 
 		r.session = nil
 	}
 	if r.session == nil {
-		s, err := startSession(g.Ctx, r)
+		s, err := startSession(g.Ctx, r, g.Side.Pacer)
 		if err != nil {
 			return nil, driver.Info{}, err
 		}

@@ -13,6 +13,7 @@ import (
 	"nbdcpy/transport/internal/far/direct"
 	"nbdcpy/transport/internal/far/ssh"
 	"nbdcpy/transport/internal/far/wire"
+	"nbdcpy/transport/internal/pace"
 )
 
 // greetTimeout covers a far end that takes over from another.
@@ -27,6 +28,7 @@ type session struct {
 	target    *direct.Target // nil if there are no direct connections
 	roundTrip time.Duration
 	packer    *wire.Packer
+	pacer     *pace.Pacer
 	// ctx ends with the session, and workers are its goroutines.
 	ctx     context.Context
 	cancel  context.CancelFunc
@@ -38,6 +40,7 @@ type session struct {
 	// opened is the ID of the latest turn, and farQuiet its endpoint's silence.
 	opened   uint64
 	farQuiet time.Duration
+	farPace  pace.State
 
 	// A call waits, gets an ID and a path, and is answered. If its path dies it is an orphan.
 	waiting, orphans driver.Queue[*call]
@@ -65,7 +68,7 @@ func greet(ctx context.Context, stream io.ReadWriteCloser, greeting wire.Greetin
 	return terms, err
 }
 
-func startSession(ctx context.Context, r *Remote) (*session, error) {
+func startSession(ctx context.Context, r *Remote, pacer *pace.Pacer) (*session, error) {
 	greeting := wire.Greeting{Claims: r.Claims, Grace: r.grace(), Compress: r.Compress}
 	key, err := direct.NewKey()
 	if err != nil {
@@ -86,7 +89,7 @@ func startSession(ctx context.Context, r *Remote) (*session, error) {
 	}
 	s := &session{
 		remote: r, terms: terms, roundTrip: max(time.Since(began)-max(terms.Took, 0), time.Microsecond), packer: wire.NewPacker(r.Compress),
-		box: newInbox(), calls: map[uint64]*call{}, floor: 1, nextID: 1,
+		pacer: pacer, box: newInbox(), calls: map[uint64]*call{}, floor: 1, nextID: 1,
 	}
 	// A zone names an interface of the far host, and may be any text.
 	if address, err := netip.ParseAddrPort(terms.Address); r.Direct && err == nil && address.Addr().Zone() == "" {
@@ -188,7 +191,7 @@ func (s *session) handle(f *wire.Frame) error {
 	s.mu.Lock()
 	c, box, opened, next, stream := s.calls[f.ID], s.box, s.opened, s.nextID, s.stream
 	if s.farQuiet = 0; f.Type == wire.Pulse {
-		s.farQuiet = time.Duration(f.Length)
+		s.farQuiet, s.farPace = f.Condition()
 	}
 	s.mu.Unlock()
 	switch {

@@ -13,6 +13,7 @@ import (
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/far/ssh"
 	"nbdcpy/transport/internal/far/wire"
+	"nbdcpy/transport/internal/pace"
 )
 
 // played returns a session whose far end has answered with terms and says no more, and what that was told.
@@ -34,7 +35,7 @@ func played(t testing.TB, terms wire.Terms) (*session, wire.Greeting) {
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}
-	}}})
+	}}}, new(pace.Budget).NewPacer())
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/pace"
 )
 
 const (
@@ -19,11 +20,15 @@ const (
 )
 
 // newClient makes a connection for each request, unless it reuses them.
-func newClient(reuses bool) http.Client {
-	return http.Client{CheckRedirect: follow, Transport: &http.Transport{
+func newClient(pacer *pace.Pacer, reuses bool) http.Client {
+	transport := &http.Transport{
 		Proxy: http.ProxyFromEnvironment, DisableCompression: true, MaxIdleConnsPerHost: driver.MaxConnections, MaxResponseHeaderBytes: maxHeaderBytes,
-		DisableKeepAlives: !reuses,
-	}}
+		DisableKeepAlives: !reuses, ForceAttemptHTTP2: true,
+	}
+	if pacer != nil {
+		transport.DialContext = pacer.Dial
+	}
+	return http.Client{CheckRedirect: follow, Transport: transport}
 }
 
 func follow(next *http.Request, earlier []*http.Request) error {

@@ -46,7 +46,7 @@ type origin struct {
 }
 
 func newOrigin(g *driver.Generation, address string) *origin {
-	o := &origin{url: address, resolving: make(chan struct{}, 1), client: newClient(true), fresh: newClient(false)}
+	o := &origin{url: address, resolving: make(chan struct{}, 1), client: newClient(g.Side.Pacer, true), fresh: newClient(g.Side.Pacer, false)}
 	o.gone, o.leave = context.WithCancelCause(context.Background())
 	context.AfterFunc(g.Ctx, o.client.CloseIdleConnections)
 	return o

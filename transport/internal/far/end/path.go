@@ -34,7 +34,7 @@ func (s *server) join(stream io.ReadWriteCloser) {
 		if len(s.paths) == maxPaths {
 			s.part(slices.MinFunc(s.paths, func(a, b *path) int { return a.Heard().Compare(b.Heard()) }))
 		}
-		p := &path{Conn: wire.NewConn(stream, s.packer, &s.traffic)}
+		p := &path{Conn: wire.NewConn(stream, s.packer, s.pacer, &s.traffic)}
 		s.paths = append(s.paths, p)
 		s.tellLost(p)
 		go s.receive(p)
@@ -53,6 +53,9 @@ func (s *server) receive(p *path) {
 		f, err := p.Receive()
 		var r *request
 		if err == nil {
+			if f.Type == wire.Pulse {
+				s.budget.Set(f.Terms())
+			}
 			r, err = decodeRequest(f)
 		}
 		switch {
@@ -78,10 +81,11 @@ func (s *server) violated(p *path, err error) {
 }
 
 func (s *server) tendPaths() {
-	pulse := wire.Header{Type: wire.Pulse}
+	var quiet time.Duration
 	if d := s.side.Live(); d != nil {
-		pulse.Length = int64(d.Health().Quiet)
+		quiet = d.Health().Quiet
 	}
+	pulse := wire.FarPulse(quiet, s.pacer.State())
 	for _, p := range s.paths {
 		if heard := p.Heard(); heard.After(s.heardAt) {
 			s.heardAt = heard

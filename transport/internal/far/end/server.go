@@ -8,6 +8,7 @@ import (
 
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/far/wire"
+	"nbdcpy/transport/internal/pace"
 )
 
 // partingGrace is how long the answer to a Goodbye has to arrive.
@@ -19,6 +20,8 @@ type server struct {
 	config  Config
 	grace   time.Duration
 	packer  *wire.Packer
+	budget  pace.Budget // on the near end's terms
+	pacer   *pace.Pacer
 	traffic atomic.Int64
 	loop    *driver.Loop
 	events  chan func()
@@ -41,6 +44,7 @@ func newServer(g *wire.Greeting, config Config) *server {
 		config: config, grace: min(g.Grace, maxGrace), packer: wire.NewPacker(g.Compress), loop: driver.NewLoop(),
 		events: make(chan func(), 64), gone: make(chan struct{}), heardAt: time.Now(),
 	}
+	s.pacer = s.budget.NewPacer()
 	s.kept, s.running = map[uint64]*request{}, map[uint64]*request{}
 	s.side = driver.Side{Loop: s.loop, Other: new(driver.Side), Emit: func(c driver.Completion) {
 		c.Extents = slices.Clone(c.Extents)

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/pace"
 )
 
 const (
@@ -43,6 +44,8 @@ type Client struct {
 	// Notice hears what the user should know while a login is under way.
 	Notice func(string)
 	Spawns *driver.SpawnCounter
+	// Pacer holds the sending of the program to the limit.
+	Pacer *pace.Pacer
 
 	mu       sync.Mutex
 	known    bool // a login has succeeded

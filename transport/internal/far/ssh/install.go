@@ -79,7 +79,7 @@ func (c *Client) install(p *process) error {
 	c.notice("sending nbdcpy (%s) to %s, which has none that fits; it is kept in the cache folder there", humanize.IBytes(uint64(size)), c.Host)
 	w, patience := patientWriter{p.in, c.timeout()}, drainTimeout
 	if _, err = fmt.Fprintf(w, "%d %x\n", size, sum.Sum(nil)); err == nil {
-		_, err = io.Copy(w, io.NewSectionReader(file, 0, size))
+		_, err = io.Copy(c.Pacer.Limited(w, p.exited), io.NewSectionReader(file, 0, size))
 	}
 	if err != nil { // the script has given up, or the link has
 		patience = lastWordsGrace

@@ -8,10 +8,8 @@ import (
 	"time"
 
 	"nbdcpy/transport/internal/driver"
+	"nbdcpy/transport/internal/pace"
 )
-
-// PulseInterval is the longest that an end leaves a connection without a frame.
-const PulseInterval = 250 * time.Millisecond
 
 // gatherBytes is how many bytes of small frames share a system call.
 const gatherBytes = 16 << 10
@@ -34,11 +32,20 @@ type outgoing struct {
 	payload Loan
 }
 
+// socket is a stream whose TCP is in sight.
+type socket interface {
+	Gauge() pace.Gauge
+	KeepUnsent(bytes int64)
+}
+
 // Conn is one path between the two ends. Frames leave in the order of Send, and
 // are packed a few ahead of the one that is leaving.
 type Conn struct {
 	stream  io.ReadWriteCloser
 	packer  *Packer
+	pacer   *pace.Pacer
+	socket  socket // nil unless the stream is one
+	echoes  echoes
 	traffic *atomic.Int64
 	in      *bufio.Reader
 	heard   Clock
@@ -62,10 +69,16 @@ func (c *Clock) Touch() { c.at.Store(int64(time.Since(epoch))) }
 func (c *Clock) Heard() time.Time { return epoch.Add(time.Duration(c.at.Load())) }
 
 // NewConn takes over stream, and adds the bytes that pass to traffic.
-func NewConn(stream io.ReadWriteCloser, packer *Packer, traffic *atomic.Int64) *Conn {
-	c := &Conn{stream: stream, packer: packer, traffic: traffic, more: make(chan struct{}, 1), closed: make(chan struct{})}
+func NewConn(stream io.ReadWriteCloser, packer *Packer, pacer *pace.Pacer, traffic *atomic.Int64) *Conn {
+	c := &Conn{stream: stream, packer: packer, pacer: pacer, traffic: traffic, more: make(chan struct{}, 1), closed: make(chan struct{})}
 	c.in = bufio.NewReaderSize(counted{c}, gatherBytes)
+	gauge := pace.Gauge(c.echoes.read)
+	if c.socket, _ = stream.(socket); c.socket != nil {
+		gauge = c.socket.Gauge()
+	}
+	forget := pacer.Watch(gauge)
 	c.close = sync.OnceFunc(func() {
+		forget()
 		close(c.closed)
 		_ = stream.Close() // what it had not delivered is sent again, or no longer wanted
 	})
@@ -82,8 +95,20 @@ func (c counted) Read(b []byte) (int, error) {
 	n, err := c.stream.Read(b)
 	if n > 0 {
 		c.traffic.Add(int64(n))
+		c.pacer.Arrived(int64(n))
 		c.heard.Touch()
 	}
+	return n, err
+}
+
+// Write holds back no lone header, so that signs of life pass under any limit.
+func (c counted) Write(b []byte) (n int, err error) {
+	if len(b) == headerBytes {
+		n, err = c.stream.Write(b)
+	} else {
+		n, err = c.pacer.Write(c.stream, b, c.closed)
+	}
+	c.traffic.Add(int64(n))
 	return n, err
 }
 
@@ -97,7 +122,20 @@ func (c *Conn) Heard() time.Time {
 }
 
 // Receive returns the next frame. It is for one goroutine.
-func (c *Conn) Receive() (*Frame, error) { return ReadFrame(c.in) }
+func (c *Conn) Receive() (*Frame, error) {
+	for {
+		f, err := ReadFrame(c.in)
+		switch {
+		case err != nil || f.Type != Call && f.Type != Echo:
+			return f, err
+		case f.Type == Call && c.Queued() == 0: // behind other frames, it would measure those
+			c.Send(Header{Type: Echo, Offset: f.Offset, Length: f.Length}, nil)
+		case f.Type == Echo:
+			c.echoes.heard(f.Header)
+		}
+		f.Discard()
+	}
+}
 
 // Send queues a frame, whose payload may be nil. It never waits.
 func (c *Conn) Send(h Header, payload Loan) {
@@ -165,11 +203,19 @@ func (c *Conn) pack(packed chan<- chan []byte) {
 // write stops at an error without closing, so that Receive still gets what has
 // arrived, and then the better reason.
 func (c *Conn) write(packed <-chan chan []byte) {
-	w := bufio.NewWriterSize(c.stream, gatherBytes)
+	w, sent := bufio.NewWriterSize(counted{c}, gatherBytes), int64(0)
 	for next := range packed {
 		frame := <-next
+		switch {
+		case len(frame) <= headerBytes:
+		case c.socket != nil:
+			c.socket.KeepUnsent(c.pacer.State().SpareBytes)
+		case c.echoes.due() && w.Flush() == nil && c.pacer.AwaitTurn(c.closed) == nil: // a Call must not wait here once it has its time
+			_ = WriteFrame(w, c.echoes.call(sent), nil) // w keeps the error
+			_ = w.Flush()
+		}
 		n, err := w.Write(frame)
-		c.traffic.Add(int64(n))
+		sent += int64(n)
 		if Recycle(frame); err == nil && len(packed) == 0 {
 			err = w.Flush()
 		}

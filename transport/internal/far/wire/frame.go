@@ -39,8 +39,10 @@ const (
 	Reply  // request ID has succeeded
 	Failed // request ID has failed: a Failure
 	Lost   // the endpoint that request ID opened is closed: a Failure
-	Pulse  // a sign of life; from the far end, Length is its endpoint's silence in nanoseconds
+	Pulse  // a sign of life: a NearPulse or a FarPulse
 	Notice // a line for the user, from the far end
+	Call   // asks for an Echo
+	Echo   // has the Call's Offset and Length
 	types
 )
 
