@@ -54,6 +54,8 @@ var workloads = []workload{
 	{"ssh-loss", "as ssh-clean, on the link of wide-loss", wideLink{loss: 0.005, leastGoodput: 2.1}.runOverSSH},
 	{"ssh-reset", "the same on that of wide-reset", wideLink{trouble: (*wan.Link).Reset, every: 5 * time.Second, leastGoodput: 2.0}.runOverSSH},
 	{"ssh-silent", "the same on that of wide-silent", wideLink{trouble: (*wan.Link).Forget, every: 10 * time.Second, leastGoodput: 1.6}.runOverSSH},
+	{"sharing-ssh", "a push over ssh on 50 Mbit/s and 40 ms, alone and beside an upload (as root)", sharing(true, wan.ToFar)},
+	{"sharing-nbd", "the same for a pull from nbdkit, beside a download", sharing(false, wan.ToNear)},
 	{"ssh-loopback", "512 MiB of a system disk to sshd on loopback", sshLoopback},
 	{"zstd-noise", "2 GiB of random data to sshd on loopback, beside no compression", compressionCost(noiseImage)},
 	{"zstd-system", "the same with a system disk's data", compressionCost(repeatedSystemImage)},

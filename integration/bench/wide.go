@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"nbdcpy/integration/internal/testbed"
 	"nbdcpy/integration/internal/wan"
 )
 
@@ -80,24 +81,28 @@ func (w wideLink) run(t *trial) {
 	t.report.crossings = slices.Concat(t.report.crossings, crossings[wan.ToFar], crossings[wan.ToNear])
 }
 
+// across returns the endpoints for a copy between two images over a link, and the far host's sshd if that has one.
+func (t *trial) across(link *wan.Link, overSSH bool, data wan.Direction, src, dst string) (from, to string, sshd *testbed.SSHD) {
+	switch {
+	case !overSSH && data == wan.ToFar:
+		return t.Source(src).URI, link.Export(dst).URI, nil
+	case !overSSH:
+		return link.Source(src).URI, t.Export(dst).URI, nil
+	}
+	sshd = link.Far.SSHD(wan.FarAddress)
+	if t.trust(sshd); data == wan.ToFar {
+		return src, "far:" + dst, sshd
+	}
+	return "far:" + src, dst, sshd
+}
+
 func (c *crossing) copy(t *trial, src string) {
 	shape, size := wideShape, t.Size(src)
 	shape.Loss = c.link.loss
 	link, dst := wan.New(t.Bed, shape), t.Blank(size)
-	var from, to string
-	switch {
-	case c.link.overSSH:
-		sshd := link.Far.SSHD(wan.FarAddress)
-		if t.trust(sshd); c.link.firewalled {
-			link.Firewall(sshd.Port)
-		}
-		if from, to = src, "far:"+dst; c.data == wan.ToNear {
-			from, to = "far:"+src, dst
-		}
-	case c.data == wan.ToFar:
-		from, to = t.Source(src).URI, link.Export(dst).URI
-	default:
-		from, to = link.Source(src).URI, t.Export(dst).URI
+	from, to, sshd := t.across(link, c.link.overSSH, c.data, src, dst)
+	if c.link.firewalled {
+		link.Firewall(sshd.Port)
 	}
 	if c.link.trouble != nil {
 		link.Every(c.link.every, func() { c.link.trouble(link) })
