@@ -65,5 +65,5 @@ func (e *engine) describePace(side Side, d driver.Driver, h *Health) {
 		state = farEnd.FarPace()
 	}
 	h.Portion = portion(pace.Lower(state.Rate, terms.Limit), terms.Yield, isFarEnd)
-	h.Paced, h.Capped = state.Holding, state.Holding && terms.Limit > 0 && state.Rate == terms.Limit
+	h.Paced, h.Capped = state.Holding, state.HeldTo(terms.Limit)
 }

@@ -159,8 +159,10 @@ func (f *Flow) judge() {
 	}
 	levelled := rate < rise*last && (!f.tunnelled() || last < rise*rate) && f.fullness <= nearlyEmpty && !now.Before(f.retryAt)
 	fallen := rate < fall*f.bestRate && last > 0 && f.failures <= 1 && !f.tunnelled() && f.fullness < surelyFull
+	// A trial that has filled the link has helped, though the pace then keeps the rate from showing it.
+	risen := min(rate, last) >= rise*f.rateToBeat || rate >= 2*f.rateToBeat || f.link.Health.Paced && !f.link.Health.Capped
 	switch trial := f.wanted > f.proven; {
-	case trial && f.open() > f.proven && (min(rate, last) >= rise*f.rateToBeat || rate >= 2*f.rateToBeat):
+	case trial && f.open() > f.proven && risen:
 		f.proven, f.failures, f.helped = min(f.open(), f.wanted), 0, true
 		if f.proven < f.wanted { // the server takes no more
 			f.giveUp(elapsed)

@@ -61,7 +61,7 @@ func (s *session) fade(elapsed time.Duration) {
 
 // crowded reports whether another login might carry more.
 func (s *session) crowded(now time.Time) bool {
-	if s.broken() || s.roundTrip < longRoundTrip {
+	if limit := s.pacer.Terms().Limit; s.broken() || s.roundTrip < longRoundTrip || s.pacer.State().HeldTo(limit) || s.farPace.HeldTo(limit) {
 		return false
 	}
 	var load int64

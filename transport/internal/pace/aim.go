@@ -18,8 +18,8 @@ const (
 // a neighbour to show itself as for our own pauses to pass unnoticed.
 func (p *path) aim(yields bool, rate float64) time.Duration {
 	buffer := max(p.empty, usualBuffer)
-	if p.overflowsAt > 0 {
-		buffer = min(buffer, max(p.overflowsAt-p.empty, leastBuffer))
+	if p.overflows {
+		buffer = min(buffer, max(p.fullest-p.empty, leastBuffer))
 	}
 	// At a low rate a packet takes long, and its acknowledgement may wait for the next. So may the end of a request.
 	timeFor := func(bytes float64, most time.Duration) time.Duration {

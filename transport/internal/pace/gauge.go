@@ -8,7 +8,7 @@ type Reading struct {
 	Delivered int64
 	// RoundTrip is that of the latest of them, and Least the shortest ever. Either may be unknown, and 0.
 	RoundTrip, Least time.Duration
-	// Losses rises when packets are lost.
+	// Losses counts our packets that were lost. A receiver sees gaps too, but not how many packets made them.
 	Losses int64
 	// Served says that the round trip includes a server's work on a request.
 	Served bool

@@ -22,8 +22,10 @@ type governor struct {
 	capacity, fullAt float64
 	// These count periods in a row: with too long a queue; with one that has not
 	// shrunk either; with one although we carry less than we could; and with a short one.
-	crowded, unmoved, displaced, roomy int
-	lastQueue                          time.Duration
+	crowded, unmoved, displaced, slack int
+	// roomy counts those of the last kind that make the rate grow faster.
+	roomy     int
+	lastQueue time.Duration
 	// starved counts the lasting rates in a row that were below the floor.
 	starved int
 	// shared says that a neighbour has taken some of the capacity, and not given it back.
@@ -77,6 +79,9 @@ func (g *governor) floor() float64 {
 	return max(keptShare*g.capacity, leastRate)
 }
 
+// binds reports whether the rate is more than a precaution, which holds back only bursts.
+func (g *governor) binds() bool { return g.yields || g.shared || g.slack == 0 }
+
 // observe takes a sample. heldAt is when bytes last had to wait.
 func (g *governor) observe(now time.Time, s Reading, heldAt time.Time) {
 	p, complete := g.take(now, s)
@@ -123,6 +128,7 @@ func (g *governor) count(p period, queue, target time.Duration) {
 	inRow(&g.crowded, crowded)
 	inRow(&g.unmoved, crowded && queue > g.lastQueue-target/4)
 	inRow(&g.displaced, queue >= target*2/3 && g.carried() < shortfall*g.capacity)
+	inRow(&g.slack, queue < target*2/3)
 	inRow(&g.roomy, queue < target*2/3)
 	if g.lastQueue = queue; g.crowded == 1 {
 		g.fullAt = max(g.carried(), p.rate())
@@ -138,6 +144,10 @@ func (g *governor) measure(p period) {
 	inRow(&g.starved, !g.yields && g.crowded >= longPeriods && rate < shortfall*g.floor())
 	if rate > g.capacity || g.starved >= patience {
 		g.capacity = rate
+	}
+	// Something else sets the pace, such as loss, and then needs all the slack that it can get.
+	if !g.yields && !g.shared && g.slack >= longPeriods && rate < shortfall*g.capacity {
+		g.rate = 0
 	}
 }
 

@@ -119,13 +119,17 @@ type State struct {
 	Holding bool
 }
 
+// HeldTo reports whether it is this limit that holds bytes back.
+func (s State) HeldTo(limit int64) bool { return s.Holding && limit > 0 && s.Rate == limit }
+
 // State is cheap.
 func (p *Pacer) State() State {
 	p.budget.mu.Lock()
 	defer p.budget.mu.Unlock()
 	p.advance(time.Now())
 	rate := Lower(p.budget.terms.Limit, int64(p.governor.rate))
-	return State{Rate: rate, SpareBytes: int64(float64(rate) * p.governor.target().Seconds() / 2), Holding: time.Since(p.heldAt) < holdingMemory}
+	holding := time.Since(p.heldAt) < holdingMemory && (rate == p.budget.terms.Limit || p.governor.binds())
+	return State{Rate: rate, SpareBytes: int64(float64(rate) * p.governor.target().Seconds() / 2), Holding: holding}
 }
 
 // Lower returns the lower of two rates or times, where 0 stands for none.

@@ -38,9 +38,11 @@ func (p *period) add(other period) {
 
 // path is what the samples have shown of the way to a peer.
 type path struct {
-	// empty is the round trip without a queue, and overflowsAt the one with a full buffer, if that has been seen.
-	empty, overflowsAt time.Duration
-	served             bool
+	// empty is the round trip without a queue, and fullest the longest of any period.
+	empty, fullest time.Duration
+	// overflows says that the buffer seems to have been full.
+	overflows bool
+	served    bool
 
 	began, sampledAt time.Time
 	present          period
@@ -73,7 +75,7 @@ func (p *path) take(now time.Time, s Reading) (done period, complete bool) {
 	if done.lossy() { // a shallow buffer may overflow and run empty within one period
 		done.roundTrip = p.roundTrips[(len(p.roundTrips)-1)*3/4]
 	}
-	p.began, p.present, p.roundTrips = now, period{}, p.roundTrips[:0]
+	p.began, p.present, p.roundTrips, p.fullest = now, period{}, p.roundTrips[:0], max(p.fullest, done.roundTrip)
 	p.recent = slices.Insert(p.recent[:min(len(p.recent), recentPeriods-1)], 0, done)
 	return done, true
 }
@@ -94,7 +96,7 @@ func (p *path) lasting(one period) float64 {
 	}
 	long := p.long
 	if p.long = (period{}); long.lossy() && long.roundTrip > p.empty+leastBuffer/2 {
-		p.overflowsAt = max(p.overflowsAt, long.roundTrip)
+		p.overflows = true
 	}
 	return long.rate()
 }
