@@ -93,9 +93,6 @@ var firstContact = scheduler.Plan{Sides: [2]scheduler.Scrutiny{scheduler.AnyDisk
 func (s *Session) connect(spec Spec) error {
 	s.warnOfPiece(&spec.Job.Disks[src])
 	if err := s.loop.Run(firstContact); err != nil {
-		if isStop(err) && !s.met[src].reached && !spec.DryRun && isImage(&spec.Job.Disks[src]) {
-			s.warn("there is no job to resume until the source has been opened: give the same command again, which goes on with any download that was kept")
-		}
 		return asRefusal(err)
 	}
 	from, to := s.loop.Info(src), s.loop.Info(dst)

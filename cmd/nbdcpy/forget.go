@@ -21,6 +21,13 @@ func (*forgetCommand) Help() string {
 }
 
 func (c *forgetCommand) Run(list joblist.List) error {
+	if w, found, err := waitingFor(list, c.Journal.Journal); err != nil {
+		return err
+	} else if found {
+		list.Dismiss(&w)
+		transport.Address(w.Disks[transport.Source].Words).RemoveDownload()
+		return outputf("Forgot the copy from %s, which had not begun to write.\n", text.Escape(w.Disks[transport.Source].Name))
+	}
 	dir, err := choose(list, c.Journal.Journal, query.Newest)
 	if err != nil {
 		return err

@@ -24,7 +24,7 @@ type process struct {
 }
 
 func (p *process) create(parsed *kong.Context, list joblist.List, job *options.NewJob, work options.Work) error {
-	return p.start(parsed, list, job, work, (*runner.Runner).Create)
+	return p.start(parsed, list, job, work, func(r *runner.Runner, job *options.NewJob) report.Outcome { return createResumably(parsed, r, job) })
 }
 
 // start does work on two disks that are named.
@@ -46,10 +46,12 @@ func (p *process) continueWith(parsed *kong.Context, list joblist.List, moves op
 }
 
 // refuse reports flags that do not go together.
-func (p *process) refuse(cause error) error {
+func (p *process) refuse(cause error) error { return p.refuseWith(exit.Refuse("%w", cause)) }
+
+func (p *process) refuseWith(err error) error {
 	config, _ := p.output(options.Moves{})
-	complain(config, exit.Refuse("%w", cause))
-	return exit.Relay(exit.Refused)
+	complain(config, err)
+	return exit.Relay(exit.Code(err))
 }
 
 // launch does the job here or in the background, and reports how it ended.

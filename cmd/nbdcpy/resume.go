@@ -1,6 +1,8 @@
 package main
 
 import (
+	"fmt"
+
 	"github.com/alecthomas/kong"
 
 	"nbdcpy/cmd/internal/joblist"
@@ -27,5 +29,16 @@ Examples:
 }
 
 func (c *resumeCommand) Run(parsed *kong.Context, list joblist.List) error {
+	switch w, found, err := waitingFor(list, c.Journal.Journal); {
+	case err != nil:
+		return c.refuseWith(err)
+	case found && c.Moves.Source.Given, found && c.Moves.Destination.Given:
+		return c.refuse(fmt.Errorf("the copy from %s has no job yet: give its command again, with the new disk", w.Disks[0].Name))
+	case found:
+		if !c.Quiet && c.LogFormat != "json" {
+			inform(fmt.Sprintf("going on with the copy from %s to %s, which had not begun to write", w.Disks[0].Name, w.Disks[1].Name))
+		}
+		return giveAgain(parsed, &w)
+	}
 	return c.continueWith(parsed, list, c.Moves, options.Work{Verb: recovery.Resume, Changes: c.Changes, Hashing: &c.Hashing, Then: &c.Verification, Export: &c.Export})
 }

@@ -7,7 +7,6 @@ import (
 	"os"
 	"strings"
 	"sync/atomic"
-	"syscall"
 	"testing"
 	"time"
 
@@ -183,14 +182,4 @@ func TestACompleteJobIsNotDownloadedAgain(t *testing.T) {
 	}
 	w.replace(b, file, time.Unix(2e9, 0))
 	b.Run(testbed.Differs, "resume").Says("has changed since")
-}
-
-func TestAStopBeforeThereIsAJobSaysHowToGoOn(t *testing.T) {
-	b := testbed.Parallel(t)
-	m, left := newMirror(b, packed(b, b.Dense(2*MiB), "gz")), scratchFolder(b)
-	m.stallsAt.Store(MiB)
-	p := b.Start("run", "-f", "gzip", m.URL, b.Path(".img"))
-	p.Until("the download", func() bool { return len(left()) == 1 })
-	p.Signal(syscall.SIGTERM)
-	p.Expect(testbed.Terminated).Says("give the same command again")
 }

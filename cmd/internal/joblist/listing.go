@@ -49,6 +49,7 @@ func (l *Listing) Overtake(dir, id, by string) {
 // Enlist lists the process's job as unfinished, and warns if it cannot. A new job also
 // prunes the list, and gives up the one that it is replacing in its folder.
 func (l *Listing) Enlist(e Entry, fresh bool) error {
+	l.supersede(&e)
 	first := l.sync == nil
 	if !first {
 		l.sync.Stop()

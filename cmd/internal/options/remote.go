@@ -32,6 +32,9 @@ func (r *Remote) Settings() transport.Remote {
 	}
 }
 
+// HasSecret reports whether the flags hold a password.
+func (r *Remote) HasSecret() bool { return r.SSH.String() == withheldCommand }
+
 // NeedlessForHosts returns a warning for each flag of Remote that was typed, and
 // can have no effect on these disks.
 func (m Memory) NeedlessForHosts(disks ...transport.Endpoint) (warnings []string) {
