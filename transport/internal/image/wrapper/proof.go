@@ -26,9 +26,9 @@ type Proof struct {
 func (p *Proof) Over(source Source) Source {
 	same := source
 	same.Open = func(ctx context.Context, start, end int64) io.ReadCloser {
-		from, to := start&^(chunkBytes-1), end
-		if end != source.Size {
-			to = min((end+chunkBytes-1)&^(chunkBytes-1), source.Size)
+		from, to := start&^(chunkBytes-1), (end+chunkBytes-1)&^(chunkBytes-1)
+		if end == source.Size || 0 <= source.Size && source.Size < to {
+			to = source.Size
 		}
 		return &chunks{ReadCloser: source.Open(ctx, from, to), proof: p, at: from, start: start, end: end, buffer: make([]byte, chunkBytes)}
 	}
