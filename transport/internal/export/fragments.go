@@ -2,6 +2,7 @@ package export
 
 import (
 	"errors"
+	"strings"
 	"syscall"
 
 	"nbdcpy/nbd"
@@ -30,10 +31,13 @@ func (f *fragmentation) flags() nbd.CommandFlags {
 	return 0
 }
 
+// failedRead is QEMU's message for a read that it has tried, so an EINVAL with it is about the image and not the flag.
+const failedRead = "reading from file failed"
+
 // answered takes the reply to a read that carried the flag. EOVERFLOW is the
 // caller's to mend: a server need not take more than 64 KiB with it.
 func (f *fragmentation) answered(err error) {
-	if !errors.Is(err, syscall.EINVAL) {
+	if !errors.Is(err, syscall.EINVAL) || strings.Contains(err.Error(), failedRead) {
 		f.works = true
 	} else if !f.works {
 		f.usesDF, f.client.wantDF = false, false
