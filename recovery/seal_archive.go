@@ -12,7 +12,10 @@ import (
 // A checksum speaks only for the reading that has come to it. Whatever another reading has given is read again
 // by a new pass, which holds it against the journal's checksums.
 
-const unvouched = "the source's own checksum has yet to vouch for what is copied: reading that again, and copying what differs"
+const (
+	unvouched = "the source's own checksum has yet to vouch for what is copied: reading that again, and copying what differs"
+	outgrown  = "the source is larger than it seemed at first: reading it again, and copying what differs"
+)
 
 // copyVouched is copyOwed, until one reading has given the whole pass and come to its checksums.
 func (s *Session) copyVouched() error {
@@ -28,6 +31,11 @@ func (s *Session) copyVouched() error {
 			return nil
 		} else if s.job.Piped {
 			return errors.New("the source had to be read anew, so its checksum does not vouch for what has gone into the pipe")
+		}
+		if course := s.store.State().Course; !course.AllowChanges { // a new pass would take another version for the job's
+			if err := s.sealSource(course.Stamps[src]); err != nil {
+				return err
+			}
 		}
 		s.fresh = false // so the new pass meets the begin gate
 		if err := s.passAgain(); errors.Is(err, ErrRefused) {
@@ -54,7 +62,11 @@ func (s *Session) passAgain() error {
 	if err := s.refuseShrunk(); err != nil {
 		return err
 	}
-	if err := s.loop.Append(s.note("warning", unvouched)); err != nil {
+	why := unvouched
+	if s.loop.Info(src).Size > s.job.Disks[src].Size {
+		why = outgrown
+	}
+	if err := s.loop.Append(s.note("warning", "%s", why)); err != nil {
 		return err
 	}
 	return s.beginPass("")

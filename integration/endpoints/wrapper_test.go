@@ -129,6 +129,32 @@ func TestAServerWithoutRangesGivesARawDiskOrAnImage(t *testing.T) {
 	}
 }
 
+func TestAServerWithoutLengthsGivesFramesBehindALargeOne(t *testing.T) {
+	b := testbed.Parallel(t)
+	first, second, dst := largeDisk(b), b.Dense(3*MiB), b.Path(".img")
+	raw, frames := b.Clone(first), b.Tool("zstd", "-c", first, second)
+	b.Poke(raw, b.Size(first), b.Peek(second, 0, b.Size(second)))
+	w := publishBy(b, second, func(http.Handler) *httptest.Server {
+		return httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write([]byte(frames)) }))
+	})
+	b.Run(testbed.OK, "run", "-f", "zstd", w.URL, dst)
+	b.Same(raw, dst)
+}
+
+func TestASecondPassForMoreFramesKeepsToTheVersion(t *testing.T) {
+	b := testbed.Parallel(t)
+	first, dst := largeDisk(b), b.Path(".img")
+	scratchFolder(b)
+	w := publish(b, b.File(".zst", b.Tool("zstd", "-c", first, b.Dense(MiB))))
+	p := b.Start("run", "--rate=1K", "-f", "zstd", w.URL, dst)
+	b.Await(p, "the copy to begin", func(s testbed.Status) bool { return s.ReadBytes > 0 })
+	w.replace(b, b.File(".zst", b.Tool("zstd", "-c", first)), time.Unix(2e9, 0))
+	b.Run(testbed.OK, "throttle", "0")
+	p.Expect(testbed.Differs).Says("has changed")
+	b.Run(testbed.OK, "resume", "--rate=0")
+	b.Same(first, dst)
+}
+
 func TestADownloadOutlastsItsProcess(t *testing.T) {
 	b := testbed.Parallel(t)
 	raw, dst, left := b.Dense(8*MiB), b.Path(".img"), scratchFolder(b)

@@ -2,6 +2,7 @@ package image
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"os/exec"
@@ -93,8 +94,9 @@ func (u *unwrapping) open(p piece, format Format) (driver.Driver, driver.Info, e
 
 // classify also drops the download after damage, which may be its own.
 func (u *unwrapping) classify(err error) error {
-	if isDamage(err) {
+	if isDamage(err) && u.download != nil {
 		u.dropDownload()
+		err = fmt.Errorf("%w; if that happened on its way here, another try fetches it anew", err)
 	}
 	return classify(u.gen.Side, err)
 }
