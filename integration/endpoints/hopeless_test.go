@@ -80,7 +80,7 @@ func TestAHelperThatNoLongerStartsIsWaitedForOnlyIfItsSourceMayBeAway(t *testing
 			script := `if [ -e "$0" ]; then ` + c.failure + `; fi; exec nbdkit nbd uri="$2"`
 			server := spawning(b, "sh", "-c", script, broken, src, link.URI)
 			link.HoldAfter(testbed.ToClient, 3*MiB/2)
-			p := b.Start("run", slices.Concat([]string{"-C1", "-R1", "--checkpoint=20ms"}, server.words, []string{dst})...)
+			p := b.Start("run", slices.Concat([]string{"-C1", "-R1", "--checkpoint=20ms", "--timeout=10s"}, server.words, []string{dst})...)
 			b.AwaitConfirmed(p, MiB)
 			b.Must(os.WriteFile(broken, nil, 0o600))
 			b.Must(syscall.Kill(server.started()[0], syscall.SIGKILL))
@@ -98,6 +98,47 @@ func TestAHelperThatNoLongerStartsIsWaitedForOnlyIfItsSourceMayBeAway(t *testing
 			b.Must(os.Remove(broken))
 			b.Run(testbed.OK, "resume")
 			b.Same(src, dst)
+		})
+	}
+}
+
+func TestAFarHelperIsGivenTimeForItsVolumeToBeMounted(t *testing.T) {
+	for _, name := range []string{"command", "resumed command", "backing file", "backing file that is cut short"} {
+		testbed.Case(t, name, func(b *testbed.Bed) {
+			s, raw, dst := b.SSHD("127.0.0.1"), b.Dense(2*MiB), b.Path(".img")
+			b.Setenv("NBDCPY_SSH", s.Client())
+			image, away := converted(b, raw, "qcow2"), b.Path(".away")
+			source := []string{"--source-host", "far", "[", "qemu-nbd", "-r", "-f", "qcow2", image, "]"}
+			if strings.HasPrefix(name, "backing") {
+				top := b.Path(".qcow2")
+				b.Tool("qemu-img", "create", "-f", "qcow2", "-b", image, "-F", "qcow2", top)
+				source = []string{"-f", "qcow2", "far:" + top}
+			}
+			p := b.Start("run", slices.Concat([]string{"--rate=1K", "--allow-changes"}, source, []string{dst})...)
+			b.Await(p, "the copy to begin", func(s testbed.Status) bool { return s.ReadBytes > 0 })
+			if name == "resumed command" {
+				b.Run(testbed.OK, "stop")
+				b.Must(os.Rename(image, away))
+				p = b.Start("resume")
+			} else {
+				p.Suspend()
+				farEnds := s.FarEnds()
+				b.Must(syscall.Kill(farEnds[0], syscall.SIGKILL))
+				b.AwaitDead(farEnds)
+				b.Must(os.Rename(image, away))
+				p.Continue()
+			}
+			p.Until("the volume is waited for", func() bool { return strings.Contains(p.Stderr(), "for its volume to be mounted") })
+			b.Run(testbed.OK, "throttle", "0")
+			if strings.HasSuffix(name, "cut short") {
+				b.Must(os.Truncate(away, MiB))
+				b.Must(os.Rename(away, image))
+				p.Expect(testbed.Differs).Says("cut short")
+				return
+			}
+			b.Must(os.Rename(away, image))
+			p.Expect(testbed.OK)
+			b.Same(raw, dst)
 		})
 	}
 }
@@ -170,6 +211,15 @@ func TestADamagedGrainOfAVMDKIsABadRange(t *testing.T) {
 	b.Poke(image, 3*MiB/2, make([]byte, 100))
 	b.Run(testbed.OK, "run", "--fill-bad", "--retries=0", "-f", "vmdk", image, dst).Says("65536 unreadable bytes")
 	b.SameIn(raw, dst, [2]int64{0, MiB})
+}
+
+func TestAVMDKWhoseFirstReadsFailIsRescuedToo(t *testing.T) {
+	b := testbed.Parallel(t)
+	raw, image, dst := b.Dense(2*MiB), b.Path(".vmdk"), b.Path(".img")
+	b.Tool("qemu-img", "convert", "-f", "raw", "-O", "vmdk", "-o", "subformat=streamOptimized", raw, image)
+	b.Poke(image, 96*KiB, make([]byte, 100))
+	b.Run(testbed.OK, "run", "-C1", "-R1", "--fill-bad", "-f", "vmdk", image, dst).Says("65536 unreadable bytes")
+	b.SameIn(raw, dst, [2]int64{64 * KiB, 2*MiB - 64*KiB})
 }
 
 func TestAVMDKThatGrowsToItsLimitEndsTheCopy(t *testing.T) {

@@ -4,14 +4,20 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"syscall"
+	"time"
 
 	"nbdcpy/journal"
 	"nbdcpy/scheduler/internal/turn"
 	"nbdcpy/transport"
 )
 
-// maxSuspects bounds the crashes that are remembered.
-const maxSuspects = 16
+const (
+	// maxSuspects bounds the crashes that are remembered.
+	maxSuspects = 16
+	// minMountPatience is the least time that a volume is given to be mounted, however short Terms.Timeout is.
+	minMountPatience = 10 * time.Second
+)
 
 // crashes tells a helper that dies at one request from one that dies now and then.
 //
@@ -22,6 +28,7 @@ type crashes struct {
 	suspects []place
 	// falseStarts counts the latest attempts that the helper has ended by its own fault, before it offered a disk.
 	falseStarts int
+	firstFalse  time.Time // when the first of them ended
 }
 
 // place is where a request starts on its disk.
@@ -66,7 +73,22 @@ func (l *Link) Acquit(kind transport.Kind, bytes journal.Span) {
 func (l *Link) countStart(cause error) {
 	if l.falseStarts++; l.state != connecting || !errors.Is(cause, transport.ErrCrashed) {
 		l.falseStarts = 0
+	} else if l.falseStarts == 1 {
+		l.firstFalse = l.turn.Now
 	}
+}
+
+// awaitsVolume reports whether the helper misses a file that the job has had, and that may yet come
+// back: a host that has restarted takes logins before it has mounted its volumes.
+func (l *Link) awaitsVolume(cause error) bool {
+	patience := max(l.Timeout, minMountPatience)
+	if !l.Known || l.falseStarts == 0 || !errors.Is(cause, syscall.ENOMEDIUM) || l.turn.Now.Sub(l.firstFalse) >= patience {
+		return false
+	}
+	if l.falseStarts == 1 {
+		l.turn.Note("waiting", l.Side.String(), fmt.Sprintf("up to %s for its volume to be mounted, since the helper misses a file", patience))
+	}
+	return true
 }
 
 // neverStarts takes the handshake for a request like any other. A helper that

@@ -250,7 +250,7 @@ func (l *Link) backOff(cause error) {
 	hopeless := errors.Is(cause, transport.ErrUnusable) || errors.Is(cause, transport.ErrBusy) ||
 		!l.Met && (errors.Is(cause, transport.ErrRejected) || l.violations >= maxViolations)
 	switch {
-	case l.Optional:
+	case l.Optional, l.awaitsVolume(cause):
 	case l.neverStarts(cause):
 		l.abandonHelper(cause)
 	case hopeless:

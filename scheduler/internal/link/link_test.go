@@ -125,3 +125,19 @@ func TestAnOutageOfErrorsEndsAfterTenTimeoutsUnlessItIsToLastForEver(t *testing.
 		}
 	}
 }
+
+func TestAHelperThatMissesAFileIsTriedForOneTimeout(t *testing.T) {
+	l := connected(t)
+	l.Known = true
+	l.Check(Expected{})
+	l.Lost(io.EOF)
+	began := l.turn.Now
+	for l.turn.Halting == nil && l.turn.Now.Sub(began) < time.Hour {
+		l.turn.Now = l.turn.Now.Add(maxBackoff)
+		l.Tend(transport.Health{}, true, false)
+		l.Lost(errors.Join(transport.ErrRejected, transport.ErrCrashed, syscall.ENOMEDIUM))
+	}
+	if waited := l.turn.Now.Sub(began); waited < l.Timeout || waited > l.Timeout+2*maxBackoff || !errors.Is(l.turn.Halting, transport.ErrUnusable) {
+		t.Errorf("after %v: %v", waited, l.turn.Halting)
+	}
+}

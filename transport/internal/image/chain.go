@@ -14,6 +14,7 @@ import (
 
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/image/layout"
+	"nbdcpy/transport/internal/subprocess"
 )
 
 const (
@@ -38,8 +39,8 @@ type layer struct {
 	link        *layout.VMDKLink
 }
 
-// vetFiles refuses an image that has a flaw, or rests on a file that has. Whatever
-// cannot be opened is left to qemu-nbd, which reports it.
+// vetFiles refuses an image that has a flaw, or rests on a file that has, or is absent. Whatever
+// else cannot be opened is left to qemu-nbd, which reports it.
 func vetFiles(ctx context.Context, g *driver.Generation, path string, format Format) (findings, error) {
 	c := &chain{ctx: ctx, gen: g, format: format}
 	check := layout.Check
@@ -85,6 +86,9 @@ func (c *chain) descend(child layer, path string, format Format) error {
 		if path, format = strings.TrimPrefix(d.BackingPath, "file:"), d.BackingFormat; !filepath.IsAbs(path) {
 			c.unchecked = "it rests on something that is not a plain file, and a change to that is not noticed"
 			return nil
+		}
+		if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) { // if it came before the helper, it would go unchecked
+			return subprocess.Misses(c.gen.Side, fmt.Errorf("%s rests on %s: %w", c.gen.Side.Name, driver.Printable(path), driver.Reason(err)))
 		}
 		if format == "" { // QEMU guesses it
 			guess, _ := describe(c.gen, path, "") // or else qemu-nbd fails too

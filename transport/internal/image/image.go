@@ -3,6 +3,7 @@ package image
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"path/filepath"
@@ -54,6 +55,9 @@ func (f *File) Open(g *driver.Generation) (driver.Driver, driver.Info, error) {
 		info, err = f.anticipate(g)
 	} else {
 		d.served, info, err = f.vetAndServe(g, d.files, outer)
+	}
+	if errors.Is(err, driver.ErrRejected) { // an extent that was absent has not been looked at
+		f.vetted = vetted{}
 	}
 	if err != nil {
 		d.files.Close()

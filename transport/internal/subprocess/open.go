@@ -39,7 +39,7 @@ func OpenWithFiles(g *driver.Generation, client *export.Client, c Command) (driv
 
 func open(g *driver.Generation, client *export.Client, c Command) (p *subprocess, opened driver.Driver, info driver.Info, err error) {
 	if g.Loop.Spawns.Count(func() { p, err = start(c) }); err != nil {
-		return nil, nil, info, err
+		return nil, nil, info, blameFiles(g.Side, err)
 	}
 	if client.Connections == 0 && c.repeatsWork() {
 		client.Connections = 1
@@ -55,7 +55,7 @@ func open(g *driver.Generation, client *export.Client, c Command) (p *subprocess
 	case inconsistentPattern.MatchString(err.Error()):
 		err = driver.Markf(driver.ErrUnusable, "%v; the bitmap has missed changes, so the way on is a sync without --bitmap", err)
 	default:
-		err = blameFiles(g.Side.Served, err)
+		err = blameFiles(g.Side, err)
 	}
 	return p, opened, info, err
 }

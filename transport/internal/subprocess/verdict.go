@@ -29,6 +29,8 @@ var (
 		`(unrecognized|invalid|unknown) (option|parameter)|cannot open shared object`)
 	passingPattern = regexp.MustCompile(`(?i)connect|socket|timed? ?out|resolv|network|no route|unreachable|broken pipe|end-of-file|server|` +
 		`\b(curl|ssh|nbd|rbd|iscsi|nfs|gluster|vddk)\b|://|\block|temporar|busy|memory|too many|input/output|stale`)
+	// absentPattern includes a refusal, since a bare mount point may be closed to all.
+	absentPattern = regexp.MustCompile(`(?i)no such file|permission denied|with status 12[67]`)
 	// namePattern matches the names of files and programs, whose words mean nothing.
 	namePattern = regexp.MustCompile(`qemu-nbd|'[^':]*'|(^|\s)/\S*|[\w-]+\.\w+`)
 )
@@ -80,10 +82,20 @@ func startsAsData(path string) bool {
 	return !isCodeOrText(int(file.Fd()))
 }
 
+// Misses gives the absence of a file the class that it would have if a server had failed to start for it.
+func Misses(side *driver.Side, absence error) error {
+	return blameFiles(side, driver.Mark(driver.Markf(driver.ErrRejected, "%v", absence), driver.ErrCrashed))
+}
+
 // blameFiles marks a server's failure to start again as final, if that is due to the
-// files which it had served.
-func blameFiles(served map[string]int64, cause error) error {
-	for path, size := range served {
+// files which it had served. If it misses a file on a host that may have restarted,
+// the error is also syscall.ENOMEDIUM, since the volume may be yet to be mounted.
+func blameFiles(side *driver.Side, cause error) error {
+	// A far end that is new has served nothing, and a server without files has its disk on another host.
+	if elsewhere := len(side.Served) == 0 && (side.Far || side.Served != nil); elsewhere && absentPattern.MatchString(cause.Error()) {
+		return driver.Mark(cause, syscall.ENOMEDIUM)
+	}
+	for path, size := range side.Served {
 		switch now, err := os.Stat(path); {
 		// A command may remove a file of its own as it ends, so it must have missed this one.
 		case errors.Is(err, fs.ErrNotExist) && strings.Contains(cause.Error(), driver.Printable(filepath.Base(path))):
