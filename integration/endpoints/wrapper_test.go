@@ -155,6 +155,14 @@ func TestASecondPassForMoreFramesKeepsToTheVersion(t *testing.T) {
 	b.Same(first, dst)
 }
 
+func TestAFileThatIsDownloadedAlreadyNeedsNoGuess(t *testing.T) {
+	b := testbed.Parallel(t)
+	scratchFolder(b)
+	w, dst := publish(b, b.File(".zst", b.Tool("zstd", "-c", largeDisk(b), b.Dense(MiB)))), b.Path(".img")
+	b.Run(testbed.Refused, "run", "--length=1G", "-f", "zstd", w.URL, dst)
+	b.Run(testbed.OK, "run", "-f", "zstd", w.URL, dst).Says("downloaded already", "nbdcpy: complete: 73 MiB")
+}
+
 func TestADownloadOutlastsItsProcess(t *testing.T) {
 	b := testbed.Parallel(t)
 	raw, dst, left := b.Dense(8*MiB), b.Path(".img"), scratchFolder(b)

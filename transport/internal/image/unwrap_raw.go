@@ -68,8 +68,10 @@ func (u *unwrapping) index(p piece, file wrapper.File) (index *wrapper.Index, er
 	if index = u.indexes[p.name]; index != nil {
 		return index, nil
 	}
+	// An earlier far end may have fetched it all, and found the guess wrong.
+	awaited := p.origin != nil && (u.download == nil || u.download.Kept() < p.Size)
 	// A guess has to outlast its generation, which takes a version.
-	if file.Early && u.gen.Side.Unwrapping.Guesses && p.origin != nil && u.version != (driver.Stamp{}) && !u.outgrown {
+	if file.Early && u.gen.Side.Unwrapping.Guesses && awaited && u.version != (driver.Stamp{}) && !u.outgrown {
 		index, err = file.Guess(u.gen.Ctx)
 	}
 	if file.Ignored = u.tellIgnored; index == nil && err == nil {
