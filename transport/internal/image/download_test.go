@@ -29,7 +29,7 @@ func originOf(t *testing.T, answer func(n int, w http.ResponseWriter, r *http.Re
 	var requests atomic.Int64
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { answer(int(requests.Add(1)-1), w, r) }))
 	t.Cleanup(server.Close)
-	o, err := openOrigin(&driver.Generation{Ctx: t.Context()}, server.URL, 0)
+	o, err := openOrigin(&driver.Generation{Side: new(driver.Side), Ctx: t.Context()}, server.URL, 0)
 	if err != nil {
 		t.Fatal(err)
 	}
