@@ -32,7 +32,7 @@ func (c *resumeCommand) Run(parsed *kong.Context, list joblist.List) error {
 	switch w, found, err := waitingFor(list, c.Journal.Journal); {
 	case err != nil:
 		return c.refuseWith(err)
-	case found && c.Moves.Source.Given, found && c.Moves.Destination.Given:
+	case found && c.Source.Given, found && c.Destination.Given:
 		return c.refuse(fmt.Errorf("the copy from %s has no job yet: give its command again, with the new disk", w.Disks[0].Name))
 	case found:
 		if !c.Quiet && c.LogFormat != "json" {

@@ -66,7 +66,7 @@ func Command(dir string, state *journal.State, request recovery.Request) string 
 }
 
 // Unworkable is the Obstruction that follows a recovery.ErrUnworkable.
-const Unworkable = "Trying again would fail in the same way. Mend or replace the disk, or its helper, first."
+const Unworkable = "With the same bytes and helper, trying again would fail in the same way. Mend or replace the disk, or its helper, first."
 
 // Obstruction says why no command takes a job further until a disk is seen to, or returns "".
 func Obstruction(state *journal.State) string {
