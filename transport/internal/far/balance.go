@@ -35,7 +35,7 @@ func (s *session) choose() (best *path) {
 		return nil
 	}
 	for _, p := range s.all {
-		if !p.silent && !p.surplus && (best == nil || p.direct && !best.direct || p.direct == best.direct && p.backlog() < best.backlog()) {
+		if !p.silent && !p.surplus && !p.resting && (best == nil || p.direct && !best.direct || p.direct == best.direct && p.backlog() < best.backlog()) {
 			best = p
 		}
 	}
@@ -61,7 +61,7 @@ func (s *session) fade(elapsed time.Duration) {
 
 // crowded reports whether another login might carry more.
 func (s *session) crowded(now time.Time) bool {
-	if limit := s.pacer.Terms().Limit; s.broken() || s.roundTrip < longRoundTrip || s.pacer.State().HeldTo(limit) || s.farPace.HeldTo(limit) {
+	if limit := s.pacer.Terms().Limit; s.broken() || s.roundTrip < longRoundTrip || s.full && s.lively(false) >= fairLogins || s.pacer.State().HeldTo(limit) || s.farPace.HeldTo(limit) {
 		return false
 	}
 	var load int64

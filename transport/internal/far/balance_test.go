@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"nbdcpy/transport/internal/far/wire"
+	"nbdcpy/transport/internal/pace"
 )
 
 // shares returns how many of 20 blocks each path is given.
@@ -37,8 +38,40 @@ func TestDataThatWaitsCallsForAnotherLoginHoweverLittleItIs(t *testing.T) {
 		want   bool
 	}{{wire.Write, 10 * roundTrip, true}, {wire.Read, 10 * roundTrip, true}, {wire.Write, roundTrip, false}, {wire.Flush, 10 * roundTrip, false}} {
 		oldest := &call{Header: wire.Header{Verb: c.verb, Length: 64 << 10}, sentAt: now.Add(-c.waited)}
-		if s := (&session{roundTrip: roundTrip, floor: 1, calls: map[uint64]*call{1: oldest}}); s.crowded(now) != c.want {
+		if s := (&session{pacer: new(pace.Budget).NewPacer(), roundTrip: roundTrip, floor: 1, calls: map[uint64]*call{1: oldest}}); s.crowded(now) != c.want {
 			t.Errorf("%+v", c)
+		}
+	}
+}
+
+type fixedTCP struct{ present *time.Duration }
+
+func (f fixedTCP) RoundTrip() (present, least time.Duration) {
+	return *f.present, 40 * time.Millisecond
+}
+
+func TestLoginsRestWhileTheLinkIsFullAndReturnWhenItIsNot(t *testing.T) {
+	var s session
+	present := new(time.Duration)
+	for range usualLogins {
+		s.all = append(s.all, &path{tcp: fixedTCP{present}, load: 1})
+	}
+	for _, step := range []struct{ presentMs, working int }{{42, usualLogins}, {70, fairLogins}, {48, fairLogins}, {41, usualLogins}} {
+		*present = time.Duration(step.presentMs) * time.Millisecond
+		for range 40 {
+			s.watchQueue(wire.PulseInterval)
+		}
+		s.rest()
+		for _, p := range s.all {
+			p.load = 1
+		}
+		chosen := map[*path]bool{}
+		for range 100 {
+			p := s.choose()
+			p.load, chosen[p] = p.load+1<<20, true
+		}
+		if len(chosen) != step.working {
+			t.Errorf("at %v, %d logins get calls, want %d", *present, len(chosen), step.working)
 		}
 	}
 }

@@ -27,11 +27,12 @@ var errClosed = errors.New("it was closed or reset")
 // path is one connection to the far end, through ssh or direct.
 type path struct {
 	*wire.Conn
-	direct          bool
-	spoke           atomic.Bool // a frame has arrived
-	silent, surplus bool
-	load            int64   // the cost of its calls
-	served          float64 // that of the calls which it has finished lately
+	direct                   bool
+	spoke                    atomic.Bool // a frame has arrived
+	silent, surplus, resting bool
+	tcp                      roundTripper // nil for a direct one
+	load                     int64        // the cost of its calls
+	served                   float64      // that of the calls which it has finished lately
 }
 
 // paths is the part of a session that keeps it connected. The session's lock guards it.
@@ -60,6 +61,7 @@ type paths struct {
 	doubtUntil time.Time
 	directAt   time.Time // when there last was a direct path, or else the session's start
 
+	fairness
 	dials, logins attempts
 	noSpare       bool // a login that the job could do without has been refused
 	enough        bool // one has failed otherwise, so no more are made for speed alone
@@ -84,6 +86,7 @@ func (s *session) describe() (roundTrip time.Duration, connections int) {
 // add takes a new path into use. It needs the lock.
 func (s *session) add(stream io.ReadWriteCloser, direct bool) {
 	p := &path{Conn: wire.NewConn(stream, s.packer, s.pacer, &s.remote.traffic), direct: direct}
+	p.tcp, _ = stream.(roundTripper)
 	s.all = append(s.all, p)
 	p.Send(wire.NearPulse(s.pacer.Terms()), nil) // before any request
 	s.workers.Go(func() { s.receive(p) })
@@ -129,6 +132,7 @@ func (s *session) receive(p *path) {
 func (s *session) remove(p *path) {
 	s.all = slices.DeleteFunc(s.all, func(other *path) bool { return other == p })
 	s.workers.Go(p.Close)
+	s.rest()
 	s.orphan(p)
 	ring(s.wake)
 }
@@ -196,7 +200,11 @@ func (s *session) tend(now time.Time) {
 		s.gatherUntil = time.Time{}
 	}
 	s.widen(now)
+	if pulse {
+		s.watchQueue(wire.PulseInterval)
+	}
 	s.shed()
+	s.rest()
 	s.dial(now)
 	s.login(now)
 	s.dispatch()

@@ -18,8 +18,8 @@ type doubt struct {
 }
 
 const (
-	// A trial offers the whole capacity for trialPeriods, after one that it takes to have any effect.
-	trialPeriods = 3
+	// A trial offers the whole capacity for trialTrips round trips, after a period that it takes to have any effect.
+	trialTrips = 3
 	// That costs a real neighbour some packets, so it is seldom done. The first comes after half of this.
 	trialEvery = 30 * time.Second
 	// After this many, the capacity is measured anew, since the link may have changed.
@@ -32,8 +32,11 @@ const (
 // examine sees each period, and reports whether the rate is taken care of.
 func (g *governor) examine(now time.Time, p period, queue time.Duration) bool {
 	d, target := &g.doubt, g.target()
-	if d.excused > 0 && now.After(d.excusedUntil) && !g.yields {
+	if d.excused > 0 && (now.After(d.excusedUntil) || p.lossy() && g.shared && g.displaced >= patience) && !g.yields {
 		d.excused = 0
+	}
+	if g.sound(p, queue) {
+		return true
 	}
 	if d.trying {
 		g.try(now, p, queue)
@@ -54,7 +57,7 @@ func (g *governor) examine(now time.Time, p period, queue time.Duration) bool {
 	return false
 }
 
-// try excuses the delay if the whole capacity gets through without adding to it.
+// try excuses the delay if the whole capacity can be offered without adding to it, and gets through or loses nothing.
 func (g *governor) try(now time.Time, p period, queue time.Duration) {
 	d := &g.doubt
 	if d.begun {
@@ -62,9 +65,9 @@ func (g *governor) try(now time.Time, p period, queue time.Duration) {
 	}
 	d.begun = true
 	switch grown := queue > d.longest+g.target(); {
-	case d.trial.count < trialPeriods && !grown:
+	case d.trial.length < trialTrips*max(p.roundTrip, leastPeriod) && !grown:
 		return
-	case !grown && d.trial.rate() > (1+shortfall)/2*g.capacity:
+	case !grown && (d.trial.rate() > (1+shortfall)/2*g.capacity || g.sends && d.trial.losses == 0):
 		d.excused, d.excusedUntil = d.longest, now.Add(excusedFor)
 	case d.failures+1 == trialsOfCapacity:
 		g.rate, g.capacity, g.crowded, g.long = 0, 0, 0, period{}

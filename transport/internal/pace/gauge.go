@@ -10,6 +10,10 @@ type Reading struct {
 	RoundTrip, Least time.Duration
 	// Losses counts our packets that were lost. A receiver sees gaps too, but not how many packets made them.
 	Losses int64
+	// Sends says that most of the bytes are ours, so that Losses would show an overflow.
+	Sends bool
+	// Buffered says that the round trip includes a wait in our own socket, which loss makes long.
+	Buffered bool
 	// Served says that the round trip includes a server's work on a request.
 	Served bool
 }
@@ -55,7 +59,8 @@ func (g *gauges) sample(now time.Time, interval time.Duration) (sum Reading, tak
 		if r := w.gauge(); r.Delivered > w.delivered {
 			w.delivered, sum.Delivered = r.Delivered, sum.Delivered+r.Delivered-w.delivered
 			sum.RoundTrip, sum.Least = Lower(sum.RoundTrip, r.RoundTrip), Lower(sum.Least, Lower(r.Least, r.RoundTrip))
-			w.losses, sum.Losses, sum.Served = r.Losses, sum.Losses+r.Losses-w.losses, sum.Served || r.Served
+			w.losses, sum.Losses = r.Losses, sum.Losses+r.Losses-w.losses
+			sum.Sends, sum.Buffered, sum.Served = sum.Sends || r.Sends, sum.Buffered || r.Buffered, sum.Served || r.Served
 		}
 	}
 	return sum, sum.Delivered > 0

@@ -29,8 +29,9 @@ type governor struct {
 	// starved counts the lasting rates in a row that were below the floor.
 	starved int
 	// shared says that a neighbour has taken some of the capacity, and not given it back.
-	shared bool
-	doubt  doubt
+	shared   bool
+	doubt    doubt
+	sounding sounding
 }
 
 const (
@@ -85,8 +86,11 @@ func (g *governor) binds() bool { return g.yields || g.shared || g.slack == 0 }
 // observe takes a sample. heldAt is when bytes last had to wait.
 func (g *governor) observe(now time.Time, s Reading, heldAt time.Time) {
 	p, complete := g.take(now, s)
-	// Behind a server's delays the queue is too faint to go by, unless the user asks for it.
-	if !complete || !g.yields && (g.empty < nearRoundTrip || g.served) {
+	// Behind other delays the queue is too faint to go by, unless the user asks for it.
+	if !g.yields && (g.empty < nearRoundTrip || s.Buffered || s.Served) {
+		g.rate = 0
+		return
+	} else if !complete {
 		return
 	}
 	target, queue := g.target(), p.roundTrip-g.empty

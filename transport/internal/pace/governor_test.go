@@ -81,7 +81,7 @@ func (m *model) report(r Reading) {
 		return
 	}
 	r, m.returning = m.returning[0], m.returning[1:]
-	m.pending = Reading{Delivered: m.pending.Delivered + r.Delivered, Losses: m.pending.Losses + r.Losses, RoundTrip: r.RoundTrip, Least: m.base}
+	m.pending = Reading{Delivered: m.pending.Delivered + r.Delivered, Losses: m.pending.Losses + r.Losses, RoundTrip: r.RoundTrip, Least: r.RoundTrip, Sends: true}
 	if m.elapsed-m.sampledAt >= m.sampleInterval() {
 		m.observe(m.now(), m.pending, m.heldAt)
 		m.pending, m.sampledAt = Reading{}, m.elapsed
@@ -118,6 +118,15 @@ func TestByDefaultTheLinkIsFullAloneAndHalvedWithANeighbour(t *testing.T) {
 			t.Errorf("alone again we get %.2f", ours)
 		}
 	})
+}
+
+func TestANeighbourThatWasThereFirstGetsItsShareBack(t *testing.T) {
+	m := newModel(6.25e6, 40*time.Millisecond, false)
+	m.window, m.queues[1] = 1.9*m.rate*m.base.Seconds(), 0.9*m.rate*m.base.Seconds()
+	m.run(10 * time.Second)
+	if ours, theirs, _ := m.run(time.Minute); theirs < 0.3 || ours < 0.3 {
+		t.Errorf("we get %.2f, and the neighbour %.2f", ours, theirs)
+	}
 }
 
 func TestYieldingKeepsTheQueueShortAndLeavesTheLinkToANeighbour(t *testing.T) {

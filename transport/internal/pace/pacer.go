@@ -13,6 +13,9 @@ const (
 	// Holding is true for this long after a wait.
 	holdingMemory = time.Second
 
+	// On a link that is not full, a socket may keep this much of the limit, to make up for a pause of TCP.
+	limitSpare = 200 * time.Millisecond
+
 	// A stream goes in pieces that take pieceTime, so that they make no queue. Only
 	// a rate at which each connection would seem silent between two makes them smaller than a page.
 	pieceTime                = 2 * time.Millisecond
@@ -129,7 +132,11 @@ func (p *Pacer) State() State {
 	p.advance(time.Now())
 	rate := Lower(p.budget.terms.Limit, int64(p.governor.rate))
 	holding := time.Since(p.heldAt) < holdingMemory && (rate == p.budget.terms.Limit || p.governor.binds())
-	return State{Rate: rate, SpareBytes: int64(float64(rate) * p.governor.target().Seconds() / 2), Holding: holding}
+	spare := p.governor.target() / 2
+	if rate == p.budget.terms.Limit && !p.governor.binds() {
+		spare = limitSpare
+	}
+	return State{Rate: rate, SpareBytes: int64(float64(rate) * spare.Seconds()), Holding: holding}
 }
 
 // Lower returns the lower of two rates or times, where 0 stands for none.

@@ -42,7 +42,8 @@ type path struct {
 	empty, fullest time.Duration
 	// overflows says that the buffer seems to have been full.
 	overflows bool
-	served    bool
+	// These are as in the latest Reading.
+	sends, served bool
 
 	began, sampledAt time.Time
 	present          period
@@ -59,7 +60,7 @@ func (p *path) sampleInterval() time.Duration { return p.periodLength() / sample
 // take adds a sample, and returns the period that it completes, if any.
 func (p *path) take(now time.Time, s Reading) (done period, complete bool) {
 	idle := now.Sub(p.sampledAt) > idleTrips*max(p.empty, s.RoundTrip)+idleSlack
-	if p.empty, p.served, p.sampledAt = Lower(p.empty, s.Least), s.Served, now; idle {
+	if p.empty, p.sends, p.served, p.sampledAt = Lower(p.empty, s.Least), s.Sends, s.Served, now; idle {
 		p.began, p.present, p.roundTrips, p.recent = now, period{}, p.roundTrips[:0], p.recent[:0]
 		return done, false
 	}

@@ -24,6 +24,7 @@ func (t *TCP) Read(fd int) Reading {
 		// What has arrived behind a lost packet counts too, or it would all count at once later.
 		Delivered: int64(info.Bytes_acked+info.Bytes_received) + int64(info.Sacked)*int64(info.Snd_mss),
 		Least:     time.Duration(info.Min_rtt) * time.Microsecond, Losses: int64(info.Total_retrans),
+		Sends: info.Bytes_acked > info.Bytes_received,
 	}
 	if fresh := t.unsmooth(float64(info.Rtt), info.Delivered); fresh > 0 {
 		r.RoundTrip = max(time.Duration(fresh)*time.Microsecond, r.Least)

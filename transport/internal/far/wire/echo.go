@@ -29,7 +29,7 @@ func (e *echoes) call(sentBytes int64) Header {
 func (e *echoes) heard(echo Header) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.reading = pace.Reading{Delivered: echo.Offset, RoundTrip: max(time.Since(epoch)-time.Duration(echo.Length), 0)}
+	e.reading = pace.Reading{Buffered: true, Delivered: echo.Offset, RoundTrip: max(time.Since(epoch)-time.Duration(echo.Length), 0)}
 }
 
 func (e *echoes) read() pace.Reading {
