@@ -139,11 +139,12 @@ func TestAFileThatChangesUnderADownloadIsNeverMixedOrFilled(t *testing.T) {
 func TestResumeNoticesAnotherVersionAlsoAtASecretURL(t *testing.T) {
 	b := testbed.Parallel(t)
 	older, newer := twoVersions(b, 16*MiB)
-	m, dst := newMirrors(b, tagged(b, older, "a"), tagged(b, newer, "b")), b.Path(".img")
+	m, dst := newMirrors(b, tagged(b, older, "a")), b.Path(".img")
 	url := m.URL + "?token=hunter2"
 	first := b.Start("run", "--rate=1M", url, dst)
 	b.AwaitConfirmed(first, MiB)
 	first.Kill()
+	m.with(func() { m.files[0] = tagged(b, newer, "b") })
 	b.KeptSecret("hunter2", first, b.Run(testbed.OK, "resume", "--rate=0", "--source", url).Says("has changed"))
 	b.Same(newer, dst)
 	b.Run(testbed.OK, "resume").Says("cannot tell whether the source has changed")
