@@ -18,10 +18,11 @@ import (
 	"nbdcpy/transport/internal/osfile"
 	"nbdcpy/transport/internal/subprocess"
 	"nbdcpy/transport/internal/tunnel"
+	"nbdcpy/transport/internal/vm"
 )
 
 // Endpoint is the address of a disk: an NBD URI, a path, a URL, "-", "null:", a
-// command in brackets, or one of these on another host. The zero value is no endpoint, and cannot connect.
+// command in brackets, a VM, or one of these on another host. The zero value is no endpoint, and cannot connect.
 type Endpoint struct {
 	form   form
 	words  []string
@@ -45,6 +46,7 @@ const (
 	formFar
 	formTunnel
 	formWeb
+	formVM
 )
 
 const byteOrderMark = "\ufeff"
@@ -72,6 +74,9 @@ func ParseEndpoint(words []string) (Endpoint, error) {
 		return Endpoint{}, errors.New("an endpoint is one word, or a command between brackets that are words of their own: [ CMD ARGS ]")
 	}
 	word := words[0]
+	if vm.IsAddress(word) {
+		return parseVM(word)
+	}
 	if e, remote, err := parseRemote(word); remote {
 		return e, err
 	}
@@ -138,6 +143,8 @@ func refuseScheme(word string) error {
 		return errors.New("for a disk behind ssh, write [USER@]HOST:/PATH or ssh://[USER@]HOST[:PORT]/PATH")
 	case "iscsi", "rbd", "nfs", "gluster":
 		return fmt.Errorf("%s:// is reached through a server: write [ qemu-nbd -f raw URL ]", scheme)
+	case "qmp", "libvirt":
+		return errors.New("write qmp://SOCKET or libvirt://DOMAIN for a VM")
 	case "file":
 		return errors.New("file:// is not needed: give the path alone")
 	default:

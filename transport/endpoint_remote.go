@@ -11,6 +11,7 @@ import (
 	"nbdcpy/nbd"
 	"nbdcpy/transport/internal/far/ssh"
 	"nbdcpy/transport/internal/tunnel"
+	"nbdcpy/transport/internal/vm"
 )
 
 var (
@@ -128,6 +129,9 @@ func onHost(host ssh.Host, words []string) (Endpoint, error) {
 	case e.form == formURI:
 		uri, _ := nbd.ParseURI(words[0]) // with its paths as they were given
 		e.words = []string{uri.String()}
+	case e.form == formVM:
+		a, _ := vm.ParseAddress(words[0]) // likewise
+		e.words = []string{a.String()}
 	}
 	word := "ssh://" + host.String() + "/?" + url.Values{"endpoint": e.words}.Encode()
 	return Endpoint{form: formFar, words: []string{word}, host: host, inner: e.words}, nil

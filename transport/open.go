@@ -38,6 +38,8 @@ func opener(e Endpoint, config Config, spareStdin bool) driver.Opener {
 			return asImage.Open(g)
 		case e.form == formNone:
 			return nil, driver.Info{}, driver.Markf(ErrUnusable, "no endpoint was given")
+		case e.form == formVM:
+			return nil, driver.Info{}, driver.Markf(ErrUnusable, "%s is a VM, which can only be the source of a whole job", e)
 		case g.Side.Bitmap != "":
 			return nil, driver.Info{}, driver.Markf(ErrUnusable, "%s has no dirty bitmaps: only an NBD server can offer one", e)
 		case e.form == formNull, e.IsNull() && !g.Side.Source:

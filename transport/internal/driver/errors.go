@@ -19,6 +19,7 @@ var (
 	ErrUnusable = errors.New("unusable")
 	ErrBusy     = errors.New("in use by another process")
 	ErrCrashed  = errors.New("crashed")
+	ErrPassLost = errors.New("the pass is lost")
 )
 
 // The causes of a Lost that the caller asked for.
