@@ -96,7 +96,7 @@ func FarEnd(args []string) (acted bool, err error) {
 	}
 	// It outlives its login. Ignoring these would pass that on to subprocesses.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGHUP, syscall.SIGPIPE)
-	login, config := end.Standard(), end.Config{Opener: farOpener, Connection: os.Getenv("SSH_CONNECTION"), StateDir: farStateDir()}
+	login, config := end.Standard(), end.Config{Opener: farOpener, VM: openMachine, Connection: os.Getenv("SSH_CONNECTION"), StateDir: farStateDir()}
 	if wantsRoot && os.Geteuid() != 0 {
 		raised, err := sudo.Start(args[1], login)
 		if err != nil {

@@ -33,9 +33,9 @@ type VM interface {
 	Begin(ctx context.Context, request PassRequest) (VMPass, error)
 
 	// Find returns what Begin returned, if all of that can still be read, and otherwise
-	// ErrPassLost. Ask it whenever a pass's endpoint fails, and before a range is given up as bad:
-	// an instant whose scratch file has run out of room fails every read, and an export that is
-	// gone is ErrRejected or seems to be a lost link.
+	// ErrPassLost. Ask it whenever a pass's endpoint fails: an export that is gone is ErrRejected, or seems
+	// to be a lost link. Ask it also after the last read: an instant whose scratch file has run out of room
+	// goes on answering, with later bytes. What was read of it is an instant only if Find succeeds afterwards.
 	Find(ctx context.Context, pass int64) (VMPass, error)
 
 	// End takes a pass's endpoints away, and frees its scratch files. The pass may be lost, or never

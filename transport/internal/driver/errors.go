@@ -66,3 +66,13 @@ func Printable(s string) string {
 	quoted := strconv.Quote(s)
 	return quoted[1 : len(quoted)-1]
 }
+
+const maxTextBytes = 4096
+
+// Text is Printable for a peer's words, which may be of any length.
+func Text(s string) string {
+	if len(s) > maxTextBytes {
+		s = strings.ToValidUTF8(s[:maxTextBytes], "") + "..."
+	}
+	return Printable(s)
+}

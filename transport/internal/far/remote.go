@@ -75,8 +75,10 @@ type Remote struct {
 
 func (r *Remote) timeout() time.Duration { return cmp.Or(r.Timeout, defaultTimeout) }
 
-func (r *Remote) grace() time.Duration {
-	return min(max(graceTimeouts*min(r.timeout(), maxGrace), minGrace), maxGrace)
+func (r *Remote) grace() time.Duration { return graceFor(r.timeout()) }
+
+func graceFor(timeout time.Duration) time.Duration {
+	return min(max(graceTimeouts*min(timeout, maxGrace), minGrace), maxGrace)
 }
 
 // WireBytes counts the frames that have passed in both directions.

@@ -89,12 +89,17 @@ func (d door) enter(login int) (*net.UnixConn, error) {
 	return conn, nil
 }
 
-// keep calls take, on any goroutine, with each connection that enters by the door.
+// keep has the door attended until the far end closes.
 func (s *server) keep(d door, l *net.UnixListener, take func(*net.UnixConn)) {
 	s.closers = append(s.closers, func() { _ = l.Close() })
+	go d.attend(l, s.login, take)
+}
+
+// attend calls take, on any goroutine, with each connection that enters by the door, until l is closed.
+func (d door) attend(l *net.UnixListener, login int, take func(*net.UnixConn)) {
 	examining := make(chan struct{}, maxExamined)
 	examine := func(conn *net.UnixConn) {
-		trusted := isTrusted(conn, s.login)
+		trusted := isTrusted(conn, login)
 		if !trusted {
 			_, _ = conn.Write(make([]byte, hashBytes)) // a wrong answer, so that it does not wait for us to leave
 		}
@@ -105,17 +110,15 @@ func (s *server) keep(d door, l *net.UnixListener, take func(*net.UnixConn)) {
 			_ = conn.Close()
 		}
 	}
-	go func() {
-		for {
-			switch conn, err := l.AcceptUnix(); {
-			case errors.Is(err, net.ErrClosed):
-				return
-			case err != nil:
-				time.Sleep(retryPause) // out of descriptors
-			default:
-				examining <- struct{}{}
-				go examine(conn)
-			}
+	for {
+		switch conn, err := l.AcceptUnix(); {
+		case errors.Is(err, net.ErrClosed):
+			return
+		case err != nil:
+			time.Sleep(retryPause) // out of descriptors
+		default:
+			examining <- struct{}{}
+			go examine(conn)
 		}
-	}()
+	}
 }

@@ -1,6 +1,7 @@
 // Package end is the far end: the nbdcpy that ssh starts on another host. It opens
 // one endpoint with the drivers that a local job would use, and carries out the
-// near end's requests. It keeps no journal and makes no decisions.
+// near end's requests. It keeps no journal and makes no decisions. In place of an endpoint
+// it may be given a VM, to which it passes calls on.
 package end
 
 import (
@@ -16,6 +17,7 @@ import (
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/far/direct"
 	"nbdcpy/transport/internal/far/wire"
+	"nbdcpy/transport/internal/vm"
 )
 
 const (
@@ -29,6 +31,8 @@ const (
 type Config struct {
 	// Opener returns the driver for an endpoint.
 	Opener func(*wire.Opening) (driver.Opener, error)
+	// VM returns what answers for a VM.
+	VM func(vm.Settings) (vm.Machine, error)
 	// Connection is sshd's SSH_CONNECTION.
 	Connection string
 	// StateDir is as in transport.Config.
@@ -47,6 +51,8 @@ func Run(stream io.ReadWriteCloser, config Config) error {
 		return relay(stream, greeting.Join)
 	} else if err == nil && config.Raised != nil {
 		return delegate(stream, greeting, config)
+	} else if err == nil && greeting.VM != nil {
+		return runSteward(stream, &greeting, config)
 	}
 	began := time.Now()
 	s := newServer(&greeting, config)

@@ -13,7 +13,7 @@ import (
 )
 
 // Version changes whenever two ends could misunderstand each other.
-const Version = 3
+const Version = 4
 
 // The limits that both ends enforce.
 const (

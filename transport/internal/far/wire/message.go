@@ -7,12 +7,12 @@ import (
 	"io"
 	"io/fs"
 	"math/bits"
-	"strings"
 	"syscall"
 	"time"
 
 	"nbdcpy/transport/internal/driver"
 	"nbdcpy/transport/internal/osfile"
+	"nbdcpy/transport/internal/vm"
 )
 
 // Greeting is what the near end says first on each ssh connection.
@@ -30,6 +30,8 @@ type Greeting struct {
 	Key, Knock          []byte `json:",omitempty"`
 	FirstPort, LastPort uint16
 	Congestion          string `json:",omitempty"`
+	// VM, if set, asks for a far end that passes calls on to it, over a Line.
+	VM *vm.Settings `json:",omitempty"`
 	// Login is added on the far host, for a far end that sudo has started.
 	Login *Login `json:",omitempty"`
 }
@@ -114,15 +116,8 @@ func Expect[T any](r io.Reader, want Type) (message T, err error) {
 	return Decode[T](f)
 }
 
-const maxTextBytes = 4096
-
 // Text makes a peer's words safe to show and to keep.
-func Text(s string) string {
-	if len(s) > maxTextBytes {
-		s = strings.ToValidUTF8(s[:maxTextBytes], "") + "..."
-	}
-	return driver.Printable(s)
-}
+func Text(s string) string { return driver.Text(s) }
 
 // failure is an error on the wire.
 type failure struct {
@@ -131,7 +126,7 @@ type failure struct {
 	Marks uint8  `json:",omitempty"` // a bit for each of marks
 }
 
-var marks = [...]error{driver.ErrProtocol, driver.ErrRejected, driver.ErrUnusable, driver.ErrBusy, driver.ErrCrashed}
+var marks = [...]error{driver.ErrProtocol, driver.ErrRejected, driver.ErrUnusable, driver.ErrBusy, driver.ErrCrashed, driver.ErrPassLost}
 
 // EncodeError returns the payload of a Failed or Lost frame.
 func EncodeError(err error) Bytes {
