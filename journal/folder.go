@@ -85,6 +85,8 @@ func (f *Folder) open(mode access) (*Store, error) {
 	switch {
 	case !f.HasJob():
 		return nil, fmt.Errorf("%w in %q", ErrNoJob, f.dir)
+	case f.HasGroup():
+		return nil, f.notAJob()
 	case f.format > format:
 		return nil, fmt.Errorf("%w: %q has format %d, and this one reads up to %d", ErrTooNew, f.dir, f.format, format)
 	}
@@ -94,6 +96,9 @@ func (f *Folder) open(mode access) (*Store, error) {
 // Create deletes the folder's job, if any, and returns an empty store. The
 // folder holds a job again once a Define has been appended and synced.
 func (f *Folder) Create() (*Store, error) {
+	if f.HasGroup() { // only its record knows what it has left in the VM
+		return nil, f.notAJob()
+	}
 	if _, err := os.Lstat(f.path(storeName)); f.lock != nil && err == nil && !f.is(storeName, fs.ModeDir) {
 		return nil, fmt.Errorf("%w: %q is a link or a file", ErrForeign, f.path(storeName))
 	}
@@ -132,12 +137,14 @@ func (f *Folder) publish(failed func() error) error {
 }
 
 // mark makes the folder hold a job of the present format, durably.
-func (f *Folder) mark() error {
-	file, err := f.fs.Create(f.path(formatName(format)), vfs.WriteCategoryUnspecified)
+func (f *Folder) mark() error { return f.markAs(format) }
+
+func (f *Folder) markAs(version int) error {
+	file, err := f.fs.Create(f.path(formatName(version)), vfs.WriteCategoryUnspecified)
 	if err != nil {
 		return err
 	}
-	f.format = format
+	f.format = version
 	return cmp.Or(file.Close(), f.syncDir(f.dir))
 }
 
@@ -194,6 +201,11 @@ func (f *Folder) remove(folderToo bool) error {
 		return busy(f.dir) // by now it may be another's
 	}
 	defer f.release()
+	if f.HasGroup() {
+		if err := f.RemoveMembers(); err != nil {
+			return err
+		}
+	}
 	if err := f.removeJob(); err != nil {
 		return storageFailure(f.dir, err)
 	}
@@ -201,7 +213,10 @@ func (f *Folder) remove(folderToo bool) error {
 	for _, own := range []struct {
 		name string
 		kind fs.FileMode
-	}{{storeName, fs.ModeDir}, {ControlSocket, fs.ModeSocket}, {ExportSocket, fs.ModeSocket}, {DetachedLog, regular}, {lockName, regular}} {
+	}{
+		{storeName, fs.ModeDir}, {groupName, regular}, {groupDraft, regular},
+		{ControlSocket, fs.ModeSocket}, {ExportSocket, fs.ModeSocket}, {DetachedLog, regular}, {lockName, regular},
+	} {
 		if f.is(own.name, own.kind) {
 			_ = f.fs.Remove(f.path(own.name)) // the store may hold someone else's files
 		}

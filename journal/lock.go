@@ -139,6 +139,20 @@ func Owned(dir string) bool {
 // changes nothing, and fails with ErrBusy while a process owns the folder. A
 // new owner waits for look to return.
 func Inspect(dir string, look func(*Store) error) error {
+	return inspectFolder(dir, func(f *Folder) error {
+		store, err := f.open(readOnly)
+		if err != nil {
+			if f.lock == nil && Owned(dir) {
+				return busy(dir) // an owner came, and changed the files under us
+			}
+			return err
+		}
+		defer func() { _ = store.Close() }() // nothing was written to it
+		return look(store)
+	})
+}
+
+func inspectFolder(dir string, look func(*Folder) error) error {
 	f := &Folder{fs: vfs.Default, dir: dir}
 	defer f.release()
 	if Owned(dir) {
@@ -154,13 +168,5 @@ func Inspect(dir string, look func(*Store) error) error {
 	if err := f.findFormat(); err != nil {
 		return noJob(dir, err)
 	}
-	store, err := f.open(readOnly)
-	if err != nil {
-		if f.lock == nil && Owned(dir) {
-			return busy(dir) // an owner came, and changed the files under us
-		}
-		return err
-	}
-	defer func() { _ = store.Close() }() // nothing was written to it
-	return look(store)
+	return look(f)
 }

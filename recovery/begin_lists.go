@@ -78,8 +78,9 @@ func (s *Session) vouchForSource(state *journal.State, changed journal.List, bit
 			differed++
 		}
 	}
-	switch moved, others := s.moved(src), telling-differed; {
-	case moved && differed > others, differed >= 3 && differed >= 9*others:
+	vouched := s.decision.request.instant
+	switch moved, others := s.moved(src) && !vouched, telling-differed; {
+	case moved && differed > others, !vouched && differed >= 3 && differed >= 9*others:
 		return "", scheduler.Classify(ErrUnrelated, misfit(scheduler.ErrDiffers, fmt.Errorf(
 			"the source is not the disk that this job has copied, or the changes are not all that it has had: %d of %d sampled pages outside them differ",
 			differed, telling)))

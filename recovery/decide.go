@@ -132,7 +132,7 @@ func (d *Decision) sync(state *journal.State) error {
 	if r.Used == nil && c.Sync.Asked {
 		lists.Used = c.SyncLists.Used
 	}
-	switch undone := c.Sync.Asked || c.Stage == journal.Stale || c.Provisional; {
+	switch undone := c.Sync.Asked && !r.instant || c.Stage == journal.Stale || c.Provisional; {
 	case r.Bitmap == "" && r.Changed == nil:
 	case undone:
 		order.Bitmap, lists.Changed = "", journal.List{}

@@ -108,7 +108,7 @@ func (d *Decision) revisit(state *journal.State) error {
 		d.look(src, r.Unsure && r.Verb == Run && !state.Job.Piped)
 	}
 	// Whatever else is done, success says that the copy is that of the source as it is now.
-	d.watches = state.Job.Disks[src].Size >= 0 && d.Intent.Kind == journal.Plain && !r.AllowChanges && !d.names(state, src) &&
+	d.watches = state.Job.Disks[src].Size >= 0 && d.Intent.Kind == journal.Plain && !r.AllowChanges && !r.instant && !d.names(state, src) &&
 		(order.Disks[src].Words == nil || order.Disks[src].Name == state.Job.Disks[src].Name)
 	d.look(src, d.watches)
 	return nil

@@ -40,6 +40,13 @@ type Job struct {
 
 // Open takes a job's folder, or fails with journal.ErrBusy.
 func Open(options Options) (*Job, error) {
+	if journal.IsMember(options.Dir) { // the group's bitmaps would not know of its passes
+		return nil, refuse("%q holds the job of one disk of a VM: name the folder above it", options.Dir)
+	}
+	return open(options)
+}
+
+func open(options Options) (*Job, error) {
 	j := &Job{options: options}
 	var err error
 	switch _, absent := os.Lstat(options.Dir); {

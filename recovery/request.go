@@ -58,6 +58,9 @@ type Request struct {
 	Unsure bool
 
 	unserved bool // copy the rest of a served job, without clients
+	// instant is set by a group. Its source is then a passing instant of a disk that the group's gates
+	// have vouched for, and a bitmap has every change since a pass that the job has completed.
+	instant bool
 }
 
 // Decision is what a Request comes to.

@@ -7,6 +7,7 @@ import (
 	"nbdcpy/cmd/internal/joblist"
 	"nbdcpy/cmd/internal/options"
 	"nbdcpy/cmd/internal/query"
+	"nbdcpy/cmd/internal/runner"
 	"nbdcpy/cmd/internal/text"
 	"nbdcpy/journal"
 	"nbdcpy/transport"
@@ -17,7 +18,7 @@ type forgetCommand struct {
 }
 
 func (*forgetCommand) Help() string {
-	return `Deletes nbdcpy's own files from the journal's folder, and the folder if nothing else is in it, and takes the job off the list. It works on a damaged or vanished journal, and refuses a running job. Without --journal it takes the newest job, unless clients have written to that.`
+	return `Deletes nbdcpy's own files from the journal's folder, and the folder if nothing else is in it, and takes the job off the list. It works on a damaged or vanished journal, and refuses a running job. It takes the job's bitmaps out of a VM that it can reach. Without --journal it takes the newest job, unless clients have written to that.`
 }
 
 func (c *forgetCommand) Run(list joblist.List) error {
@@ -31,6 +32,12 @@ func (c *forgetCommand) Run(list joblist.List) error {
 	dir, err := choose(list, c.Journal.Journal, query.Newest)
 	if err != nil {
 		return err
+	}
+	if journal.IsGroup(dir) {
+		if err := runner.ForgetGroup(dir, warn); err != nil {
+			return err
+		}
+		return unlist(list, dir)
 	}
 	// A running job that is served counts as holding them, since it may end at any moment.
 	guarded := c.Journal.Journal == "" && query.HoldsWrites(list, dir)
@@ -62,6 +69,10 @@ func (c *forgetCommand) Run(list joblist.List) error {
 			return err
 		}
 	}
+	return unlist(list, dir)
+}
+
+func unlist(list joblist.List, dir string) error {
 	if err := list.Remove(dir); err != nil {
 		return err
 	}

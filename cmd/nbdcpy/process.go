@@ -34,6 +34,9 @@ func (p *process) start(parsed *kong.Context, list joblist.List, job *options.Ne
 	if err := cmp.Or(job.Place(&job.Source, &job.Destination), job.Shape(&job.Source, &job.Destination)); err != nil {
 		return p.refuse(err)
 	}
+	if job.Destination.IsVM() || job.Source.IsVM() && work.VM == nil {
+		return p.refuse(errors.New("a VM can only be the source of run or sync"))
+	}
 	return p.launch(parsed, list, options.Moves{Source: job.Source, Destination: job.Destination}, &work,
 		func(r *runner.Runner) report.Outcome { return do(r, job) })
 }
@@ -41,6 +44,9 @@ func (p *process) start(parsed *kong.Context, list joblist.List, job *options.Ne
 func (p *process) continueWith(parsed *kong.Context, list joblist.List, moves options.Moves, work options.Work) error {
 	if err := cmp.Or(moves.Place(&moves.Source, &moves.Destination), moves.Shape(&moves.Source, &moves.Destination)); err != nil {
 		return p.refuse(err)
+	}
+	if moves.Source.IsVM() || moves.Destination.IsVM() {
+		return p.refuse(errors.New("a job cannot move to a VM: sync --restart SRC DST makes a new one that keeps what is right"))
 	}
 	return p.launch(parsed, list, moves, &work, func(r *runner.Runner) report.Outcome { return r.Continue(moves) })
 }

@@ -15,6 +15,7 @@ type resumeCommand struct {
 	options.Verification `embed:""`
 	options.Changes      `embed:""`
 	options.Hashing      `embed:""`
+	options.VM           `embed:"" group:"A running VM"`
 	process              `embed:""`
 	options.Export       `embed:"" group:"Export, for a job that is served"`
 }
@@ -40,5 +41,5 @@ func (c *resumeCommand) Run(parsed *kong.Context, list joblist.List) error {
 		}
 		return giveAgain(parsed, &w)
 	}
-	return c.continueWith(parsed, list, c.Moves, options.Work{Verb: recovery.Resume, Changes: c.Changes, Hashing: &c.Hashing, Then: &c.Verification, Export: &c.Export})
+	return c.continueWith(parsed, list, c.Moves, options.Work{Verb: recovery.Resume, Changes: c.Changes, Hashing: &c.Hashing, Then: &c.Verification, Export: &c.Export, VM: &c.VM})
 }

@@ -15,6 +15,7 @@ type runCommand struct {
 	options.Changes      `embed:""`
 	options.Usage        `embed:""`
 	options.Hashing      `embed:""`
+	options.VM           `embed:"" group:"A running VM"`
 	process              `embed:""`
 }
 
@@ -25,9 +26,10 @@ Examples:
 
 	nbdcpy run --journal vm.job nbd://old/vm nbd://new/vm
 	nbdcpy -f qcow2 vm.qcow2 vm.img
+	nbdcpy run --final qmp:///run/vm.qmp '/srv/vm-{disk}.img'
 	nbdcpy --detach --rate 50M /dev/vg/snap nbd://backup/vm`
 }
 
 func (c *runCommand) Run(parsed *kong.Context, list joblist.List) error {
-	return c.create(parsed, list, &c.NewJob, options.Work{Verb: recovery.Run, Changes: c.Changes, Lists: rangelist.Files{Used: c.Used}, Then: &c.Verification, Hashing: &c.Hashing})
+	return c.create(parsed, list, &c.NewJob, options.Work{Verb: recovery.Run, Changes: c.Changes, Lists: rangelist.Files{Used: c.Used}, Then: &c.Verification, Hashing: &c.Hashing, VM: &c.VM})
 }

@@ -19,6 +19,7 @@ type syncCommand struct {
 	options.Verification `embed:""`
 	options.Changes      `embed:""`
 	options.Hashing      `embed:""`
+	options.VM           `embed:"" group:"A running VM"`
 	process              `embed:""`
 }
 
@@ -34,7 +35,8 @@ Examples:
 
 func (c *syncCommand) Run(parsed *kong.Context, list joblist.List) error {
 	work := options.Work{
-		Verb: recovery.Sync, Changes: c.Changes, Then: &c.Verification, Hashing: &c.Hashing, Bitmap: c.Bitmap, Lists: rangelist.Files{Changed: c.Changed, Used: c.Used},
+		Verb: recovery.Sync, Changes: c.Changes, Then: &c.Verification, Hashing: &c.Hashing, VM: &c.VM,
+		Bitmap: c.Bitmap, Lists: rangelist.Files{Changed: c.Changed, Used: c.Used},
 	}
 	switch job, err := c.Job(c.Moves, c.Again); {
 	case err != nil:

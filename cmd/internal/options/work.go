@@ -16,9 +16,11 @@ type Work struct {
 	Export *Export
 	// Hashing is nil for a verb that prints no blkhash.
 	Hashing *Hashing
-	Bitmap  string
-	Check   recovery.VerifyOptions
-	Lists   rangelist.Files
+	// VM is nil for a verb that makes no pass over one.
+	VM     *VM
+	Bitmap string
+	Check  recovery.VerifyOptions
+	Lists  rangelist.Files
 	Changes
 }
 

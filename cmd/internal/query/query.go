@@ -13,6 +13,7 @@ import (
 	"nbdcpy/cmd/internal/joblist"
 	"nbdcpy/cmd/internal/status"
 	"nbdcpy/journal"
+	"nbdcpy/recovery"
 )
 
 // patience covers the moments in which a job's process holds the journal and is
@@ -41,7 +42,22 @@ func Ask(list joblist.List, dir string, request control.Request) (answer []byte,
 	}
 }
 
+func inspectGroup(list joblist.List, dir string, form status.Form) ([]byte, error) {
+	state, err := recovery.InspectGroup(dir)
+	if err != nil {
+		return nil, err
+	}
+	var answer bytes.Buffer
+	snapshot := status.TakeGroup(dir, &state, nil)
+	snapshot.Overtake(list.Overtaken(dir, state.Record.ID))
+	err = snapshot.Write(&answer, form)
+	return answer.Bytes(), err
+}
+
 func inspect(list joblist.List, dir string, form status.Form) ([]byte, error) {
+	if journal.IsGroup(dir) {
+		return inspectGroup(list, dir, form)
+	}
 	var (
 		state *journal.State
 		data  *status.DataMap

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"time"
 
+	"nbdcpy/cmd/internal/status"
 	"nbdcpy/cmd/internal/units"
 	"nbdcpy/journal"
 	"nbdcpy/recovery"
@@ -48,4 +49,26 @@ func (o *Outcome) Rehearsed(job *journal.Job, d *recovery.Decision, dataBytes in
 		o.Summary += ", and perhaps all the rest for the blkhash"
 	}
 	o.Summary += "; nothing was written"
+}
+
+// SummarizeGroup says what has been done with a VM's disks. idle says that they were copied already.
+func (o *Outcome) SummarizeGroup(idle bool) {
+	s := o.Status
+	disks := units.Count(int64(len(s.Disks)), "disk") + " with " + units.Bytes(s.SizeBytes)
+	switch moved := s.VM.Final == status.FinalDone; {
+	case idle:
+		o.Summary = fmt.Sprintf("the job is already complete: %s, completed on %s", disks, s.Completed.Local().Format(time.DateTime))
+	case moved:
+		o.Summary = fmt.Sprintf("moved in %s: the old guest is off, and pass %d has its last state; the downtime so far is %s; %s",
+			units.Elapsed(o.Elapsed), s.Pass, s.VM.Downtime(), disks)
+	default:
+		o.Summary = fmt.Sprintf("pass %d complete: one instant of %s in %s (%s)", s.Pass, disks, units.Elapsed(o.Elapsed), s.Moved())
+	}
+	o.Summary += ", from " + s.Source.URI
+	for _, disk := range s.Disks {
+		o.Summary += fmt.Sprintf(", %s to %s", disk.Name, disk.Destination.URI)
+	}
+	if !s.Durable {
+		o.Summary += "; a destination cannot flush"
+	}
 }

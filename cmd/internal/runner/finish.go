@@ -1,7 +1,6 @@
 package runner
 
 import (
-	"errors"
 	"time"
 
 	"nbdcpy/cmd/internal/advice"
@@ -9,7 +8,6 @@ import (
 	"nbdcpy/cmd/internal/report"
 	"nbdcpy/cmd/internal/status"
 	"nbdcpy/journal"
-	"nbdcpy/scheduler"
 	"nbdcpy/transport"
 )
 
@@ -59,14 +57,9 @@ func (p *process) finish(err error) report.Outcome {
 
 func (p *process) final(err error) *status.Snapshot {
 	final := status.Take(p.job.Dir(), p.state(), p.data.Load(), nil)
-	if final.ExitCode = new(exit.Code(err)); p.session != nil {
+	if final.Ended(err); p.session != nil {
 		sides := p.session.Progress().Sides
 		final.Source.WireBytes, final.Destination.WireBytes = sides[transport.Source].WireBytes, sides[transport.Destination].WireBytes
-	}
-	if err != nil && !errors.Is(err, scheduler.ErrStopped) {
-		if final.Error = new(err.Error()); final.State == status.Interrupted {
-			final.State = status.Failed
-		}
 	}
 	return final
 }

@@ -2,25 +2,13 @@ package runner
 
 import (
 	"context"
-	"io"
-	"io/fs"
 	"os"
 	"path/filepath"
-	"runtime"
-	"sync"
 	"sync/atomic"
-	"syscall"
-	"time"
 
-	"nbdcpy/cmd/internal/control"
-	"nbdcpy/cmd/internal/exit"
 	"nbdcpy/cmd/internal/export"
-	"nbdcpy/cmd/internal/heap"
 	"nbdcpy/cmd/internal/joblist"
-	"nbdcpy/cmd/internal/metrics"
-	"nbdcpy/cmd/internal/options"
 	"nbdcpy/cmd/internal/sense"
-	"nbdcpy/cmd/internal/signals"
 	"nbdcpy/cmd/internal/status"
 	"nbdcpy/cmd/internal/units"
 	"nbdcpy/journal"
@@ -29,22 +17,10 @@ import (
 	"nbdcpy/transport"
 )
 
-// detachedConnectWithin bounds the time for which --detach keeps its caller waiting.
-const detachedConnectWithin = 5 * time.Second
-
-// umask can only be read by setting it, so that is done before any goroutine makes a file.
-var umask = func() fs.FileMode {
-	mask := syscall.Umask(0o077)
-	syscall.Umask(mask)
-	return fs.FileMode(mask)
-}()
-
 // process is this process while it has a job. Fields that other
 // goroutines read are set before those start, and not changed afterwards.
 type process struct {
-	*Runner
-	began   time.Time
-	listing joblist.Listing
+	*harness
 
 	job     *recovery.Job
 	found   *journal.State         // as it was loaded; nil for a new job
@@ -53,27 +29,11 @@ type process struct {
 	session *recovery.Session
 	report  recovery.Report
 
-	sharing sharing
-	control *control.Server
-	export  *export.Export
-	data    atomic.Pointer[status.DataMap]
-	history atomic.Pointer[[]journal.Note]
-
-	stopping   context.Context
-	stop       context.CancelFunc
-	signalCode *atomic.Int32
-	// closers follow the pass, and helpers are the goroutines that must end before the job is let go.
-	closers []func()
-	helpers sync.WaitGroup
+	export *export.Export
+	data   atomic.Pointer[status.DataMap]
 }
 
-func (r *Runner) newProcess() *process {
-	p := &process{Runner: r, began: time.Now(), listing: joblist.Listing{List: r.List, Warn: r.Out.Warn}}
-	p.stopping, p.stop = context.WithCancel(context.Background())
-	p.history.Store(new([]journal.Note))
-	p.signalCode = signals.Watch(p.stop)
-	return p
-}
+func (r *Runner) newProcess() *process { return &process{harness: r.newHarness()} }
 
 // run carries out the pass, unless planning it has failed.
 func (p *process) run(err error) error {
@@ -85,43 +45,24 @@ func (p *process) run(err error) error {
 	if err != nil {
 		return err
 	}
-	if threads := int(p.Flags.Threads); threads > 0 {
-		runtime.GOMAXPROCS(min(threads, runtime.NumCPU()))
-	}
 	p.Out.Debug("journal %s, options %v", p.job.Dir(), p.pass.Decision.Job.Options)
-	settings := recovery.Settings{Ready: p.ready, Wrote: p.wrote, Noted: p.noted, Connected: p.connected, Approve: p.enlist}
-	settings.Transport, settings.Tuning = p.Flags.Settings(p.pass.Decision.Serves())
-	settings.Transport.Remote, settings.Transport.StateDir = p.Flags.Remote.Settings(), p.List.Root()
-	settings.Transport.ImageOptions = p.pass.Decision.Job.Options[options.ImageOptionsKey]
-	settings.Transport.Mode = options.ModeIn(p.pass.Decision.Job.Options)
-	settings.Transport.Remote.Notice = func(line string) { p.Out.Info("%s", line) }
-	settings.Transport.Budget = &p.sharing.budget
-	defer p.sharing.follow(p.Flags.BWLimit, p.Flags.Yield)()
-	if p.Child != nil {
-		settings.ConnectWithin = detachedConnectWithin
-	}
+	settings := p.settings(p.pass.Decision.Job.Options, p.pass.Decision.Serves())
+	settings.Ready, settings.Wrote, settings.Connected, settings.Approve = p.ready, p.wrote, p.connected, p.enlist
+	defer p.engage()()
 	p.report, err = p.pass.Run(settings)
-	for _, closer := range p.closers {
-		closer()
-	}
 	return err
 }
 
 // ready puts everything around the session, before that opens a disk.
-func (p *process) ready(session *recovery.Session) (err error) {
+func (p *process) ready(session *recovery.Session) error {
 	p.session = session
 	if p.Work.Serves(&p.pass.Decision) {
 		if err := p.bind(); err != nil {
 			return err
 		}
 	}
-	if address := p.Flags.Metrics; address != "" {
-		server, err := metrics.Serve(address, p.status)
-		if err != nil {
-			return exit.Refuse("cannot serve --metrics: %w", err)
-		}
-		p.closers = append(p.closers, server.Close)
-		p.Out.Debug("metrics at http://%s/metrics", server.Address())
+	if err := p.serveMetrics(p.status); err != nil {
+		return err
 	}
 	detach := context.AfterFunc(p.stopping, p.halt)
 	p.closers = append([]func(){func() { detach() }}, p.closers...)
@@ -132,9 +73,7 @@ func (p *process) ready(session *recovery.Session) (err error) {
 		}
 	}
 	if !p.jobless() {
-		if p.control, err = control.Listen(p.job.Dir(), p); err != nil {
-			p.Out.Warn("status, stop and throttle will not reach this process: %v", err)
-		}
+		p.listen(p.job.Dir(), p)
 	}
 	return nil
 }
@@ -173,26 +112,13 @@ func (p *process) enlist(job *journal.Job) error {
 	if !p.pass.Recorded() {
 		return nil
 	}
-	entry := joblist.Entry{Dir: p.job.Dir(), Job: *job, Served: p.pass.Decision.Intent.Kind == journal.Served, Used: p.began}
-	// A journal in the state folder can be found through the list alone.
-	if err := p.listing.Enlist(entry, p.found == nil); err != nil && p.found == nil && p.List.Keeps(entry.Dir) {
-		return exit.Refuse("cannot list the job: %w; give --journal DIR", err)
-	}
-	return nil
+	return p.list(joblist.Entry{Dir: p.job.Dir(), Job: *job, Served: p.pass.Decision.Intent.Kind == journal.Served}, p.found == nil)
 }
 
 func (p *process) wrote(offset int64) {
 	if data := p.data.Load(); data != nil {
 		data.Wrote(offset)
 	}
-}
-
-// noted folds the note as the journal will, so that log can show an outage while it lasts.
-func (p *process) noted(note journal.Note) {
-	p.Out.Note(note)
-	heard := journal.State{History: *p.history.Load()}
-	heard.Apply(&journal.Event{Kind: journal.Remark, Note: &note})
-	p.history.Store(new(heard.History))
 }
 
 func (p *process) connected() {
@@ -203,14 +129,7 @@ func (p *process) connected() {
 		p.export.Open(p.session.State().Job, p.session.Submit, p.session.Progress().Sides[transport.Destination].Volatile)
 		p.Out.Info("serving at %s", p.export.Address())
 	}
-	heap.Settle()
-	p.helpers.Go(func() {
-		p.Out.Follow(p.status)
-		if p.Child != nil {
-			p.Out.Background(p.status())
-			p.Out.Detach(func() io.Writer { return p.Child.Ready(filepath.Join(p.job.Dir(), journal.DetachedLog)) })
-		}
-	})
+	p.follow(p.job.Dir(), p.status)
 }
 
 func (p *process) halt() {
@@ -221,14 +140,8 @@ func (p *process) halt() {
 	}
 }
 
-// Stop implements control.Job.
-func (p *process) Stop() { p.stop() }
-
 // SetRate implements control.Job.
 func (p *process) SetRate(bytesPerSecond int64) { p.session.SetRate(bytesPerSecond) }
-
-// Share implements control.Job.
-func (p *process) Share(to control.Sharing) { p.sharing.change(to) }
 
 // Snapshot implements control.Job.
 func (p *process) Snapshot() *status.Snapshot {

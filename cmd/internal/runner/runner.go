@@ -1,4 +1,4 @@
-// Package runner wires one process to one job. Package recovery has the job's life,
+// Package runner wires one process to one job, or to the group of a VM's jobs. Package recovery has the job's life,
 // and around that the runner puts the signals, control socket, job list, metrics and export.
 package runner
 
@@ -37,6 +37,10 @@ type Runner struct {
 
 // Create makes a job and works on it. With --resume it may find it made.
 func (r *Runner) Create(flags *options.NewJob) report.Outcome {
+	if flags.Source.IsVM() {
+		g := &groupProcess{harness: r.newHarness()}
+		return g.finish(g.create(flags))
+	}
 	p := r.newProcess()
 	return p.finish(p.create(flags))
 }
@@ -46,7 +50,7 @@ func (p *process) create(flags *options.NewJob) error {
 	if err := sense.CheckNew(flags); err != nil {
 		return err
 	}
-	twin, err := p.openFor(&spec, flags)
+	twin, err := p.openFor(&spec, flags, p.open)
 	switch {
 	case err != nil:
 		return err
@@ -64,20 +68,20 @@ func (p *process) create(flags *options.NewJob) error {
 }
 
 // openFor takes the folder that was named, else that of the job of these disks and this range, else a new one.
-func (p *process) openFor(spec *recovery.Spec, flags *options.NewJob) (twin query.Choice, err error) {
-	if named := p.Flags.Journal.Journal; named != "" {
+func (h *harness) openFor(spec *recovery.Spec, flags *options.NewJob, open func(dir string, create bool) error) (twin query.Choice, err error) {
+	if named := h.Flags.Journal.Journal; named != "" {
 		if named, err = query.Folder(named); err == nil {
-			err = p.open(named, true)
+			err = open(named, true)
 		}
 		return twin, err
 	}
 	if !flags.Source.IsStream() && !flags.Destination.IsStream() {
-		if twin = query.Twin(p.List, spec); twin.Job != nil {
-			return twin, p.open(twin.Dir, true)
+		if twin = query.Twin(h.List, spec); twin.Job != nil {
+			return twin, open(twin.Dir, true)
 		}
 	}
-	if err = p.open(p.List.JournalFor(spec.Job.ID), true); errors.Is(err, journal.ErrForeign) {
-		err = exit.Advise(err, "The journal cannot be kept in "+text.Quote(p.List.Root())+". Give --journal DIR, or set XDG_STATE_HOME.")
+	if err = open(h.List.JournalFor(spec.Job.ID), true); errors.Is(err, journal.ErrForeign) {
+		err = exit.Advise(err, "The journal cannot be kept in "+text.Quote(h.List.Root())+". Give --journal DIR, or set XDG_STATE_HOME.")
 	}
 	return twin, err
 }
@@ -85,11 +89,16 @@ func (p *process) openFor(spec *recovery.Spec, flags *options.NewJob) (twin quer
 // refuseJob turns down a new job because the folder holds one.
 func (p *process) refuseJob(twin query.Choice) error {
 	dir, err := p.job.Dir(), p.job.Close() // to be able to look at it
+	p.job = nil
+	return errors.Join(p.refuseTaken(dir, twin), err)
+}
+
+func (h *harness) refuseTaken(dir string, twin query.Choice) error {
 	refusal := exit.Refuse("%q already holds a job", dir)
-	if p.job = nil; twin.Job != nil {
+	if twin.Job != nil {
 		refusal = exit.Refuse("the job in %q has the same disks and range", dir)
 	}
-	return errors.Join(exit.Advise(refusal, advice.WaysOn(dir, query.HoldsWrites(p.List, dir))...), err)
+	return exit.Advise(refusal, advice.WaysOn(dir, query.HoldsWrites(h.List, dir))...)
 }
 
 // continueSame is --resume on a folder that holds a job.
@@ -132,7 +141,10 @@ func (r *Runner) Continue(moves options.Moves) report.Outcome {
 		rule = query.Undoubted
 	}
 	choice, err := query.Find(r.List, r.Flags.Journal.Journal, rule)
-	if p.announce(choice); err == nil {
+	if p.announce(choice); err == nil && journal.IsGroup(choice.Dir) {
+		g := &groupProcess{harness: p.harness}
+		return g.finish(g.goOn(choice.Dir))
+	} else if err == nil {
 		err = p.open(choice.Dir, false)
 	}
 	if err == nil {
@@ -147,14 +159,18 @@ func (r *Runner) Continue(moves options.Moves) report.Outcome {
 	return p.finish(err)
 }
 
-func (p *process) announce(choice query.Choice) {
+func (h *harness) announce(choice query.Choice) {
 	if choice.Job != nil {
-		p.Out.Info("taking %s", choice)
+		h.Out.Info("taking %s", choice)
 	}
 }
 
 func (p *process) open(dir string, create bool) (err error) {
 	p.job, err = recovery.Open(recovery.Options{Dir: dir, Create: create, Scratch: p.Work.DryRun, Roster: &p.listing, Unshared: umask})
+	return adviseIfBusy(dir, err)
+}
+
+func adviseIfBusy(dir string, err error) error {
 	if errors.Is(err, journal.ErrBusy) {
 		return exit.Advise(err, "Wait for it, or end it with stop. To look at it: "+text.Command("status", "--journal", dir))
 	}

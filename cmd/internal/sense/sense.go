@@ -53,7 +53,7 @@ func (c *Command) Check() error {
 			return exit.Refuse("--%s is for a job that was started by serve", flag)
 		}
 	}
-	if err := cmp.Or(c.checkRemote(), c.checkHash(), c.checkImageOptions(), c.checkMode()); err != nil {
+	if err := cmp.Or(c.checkNoVM(), c.checkRemote(), c.checkHash(), c.checkImageOptions(), c.checkMode()); err != nil {
 		return err
 	}
 	c.checkNeedless()

@@ -89,6 +89,7 @@ func (s *Status) Render(screen text.Screen, now time.Time) string {
 	}
 	p.side("Source", s.Source, now)
 	p.side("Destination", s.Destination, now)
+	p.group(s)
 	p.row("Moved", s.Moved())
 	p.row("Blkhash", s.Blkhash)
 	p.troubles(s)

@@ -2,16 +2,18 @@
 package status
 
 import (
+	"errors"
 	"math"
 	"time"
 
+	"nbdcpy/cmd/internal/exit"
 	"nbdcpy/cmd/internal/text"
 	"nbdcpy/journal"
 	"nbdcpy/recovery"
 	"nbdcpy/scheduler"
 )
 
-// The states of a job. Damaged and Missing appear only in lists of jobs.
+// The states of a job. Damaged and Missing appear only in lists of jobs, and Queued only among a VM's disks.
 const (
 	Running      = "running"
 	Reconnecting = "reconnecting"
@@ -21,6 +23,7 @@ const (
 	Complete     = "complete"
 	Damaged      = "damaged"
 	Missing      = "missing"
+	Queued       = "queued"
 )
 
 // Version is that of the JSON. Fields may be added within a version.
@@ -62,6 +65,11 @@ type Status struct {
 	Blocked  string  `json:"blocked,omitempty"`
 	Next     string  `json:"next,omitempty"`
 	ExitCode *int    `json:"exit_code,omitempty"`
+
+	// A group has VM and Disks, and each of those has a Name.
+	Name  string   `json:"name,omitempty"`
+	VM    *VM      `json:"vm,omitempty"`
+	Disks []Status `json:"disks,omitempty"`
 
 	// Only the Brief form has these.
 	FirstBad []BadRange `json:"first_bad,omitempty"`
@@ -128,6 +136,7 @@ type Snapshot struct {
 	state   *journal.State
 	data    *DataMap
 	history []journal.Note
+	disks   []*Snapshot // of a group, which has no state of its own
 }
 
 // Take describes the job in dir. Without data, the picture cannot show zeroes.
@@ -237,10 +246,22 @@ func (s *Snapshot) resting() {
 	}
 }
 
+// Ended tells a resting job's snapshot how its process has just ended.
+func (s *Snapshot) Ended(err error) {
+	if s.ExitCode = new(exit.Code(err)); err != nil && !errors.Is(err, scheduler.ErrStopped) {
+		if s.Error = new(err.Error()); s.State == Interrupted {
+			s.State = Failed
+		}
+	}
+}
+
 // Overtake tells a resting job's snapshot which later job, if any, has written to its destination.
 func (s *Snapshot) Overtake(by string) {
-	if by != "" {
-		s.Overtaken, s.Next = by, NextCommand(s.Journal, s.state, by)
+	if by == "" {
+		return
+	}
+	if s.Overtaken, s.Next = by, ""; s.state != nil {
+		s.Next = NextCommand(s.Journal, s.state, by)
 	}
 }
 

@@ -62,6 +62,7 @@ func (s *Snapshot) Write(w io.Writer, form Form) error {
 		err = s.writeBrief(&out, form == BriefMap)
 	case Full, FullMap:
 		err = s.writeFull(&out, form == FullMap)
+		out.text("\n")
 	case History:
 		for _, note := range s.history {
 			if err == nil {
@@ -77,10 +78,50 @@ func (s *Snapshot) Write(w io.Writer, form Form) error {
 	return out.Flush()
 }
 
+// parts yields the state of a job, or those of a group's jobs. Their ranges count as if the disks lay end to end.
+func (s *Snapshot) parts(yield func(start int64, state *journal.State) bool) {
+	if s.disks == nil {
+		yield(0, s.state)
+	}
+	var start int64
+	for _, disk := range s.disks {
+		if !yield(start, disk.state) {
+			return
+		}
+		start += disk.SizeBytes
+	}
+}
+
+func shifted(span journal.Span, by int64) journal.Span {
+	return journal.Span{Start: span.Start + by, End: span.End + by}
+}
+
+func (s *Snapshot) bad(yield func(BadRange) bool) {
+	for start, state := range s.parts {
+		for bad := range badRanges(state) {
+			if bad.Offset += start; !yield(bad) {
+				return
+			}
+		}
+	}
+}
+
+func (s *Snapshot) confirmed(yield func(journal.Span) bool) {
+	for start, state := range s.parts {
+		for span := range state.ConfirmedRanges() {
+			if !yield(shifted(span, start)) {
+				return
+			}
+		}
+	}
+}
+
 func (s *Snapshot) writeBrief(out *rangeWriter, withMap bool) error {
 	brief := s.Status
-	brief.Picture = picture(s.state, s.data)
-	for bad := range badRanges(s.state) {
+	if s.state != nil {
+		brief.Picture = picture(s.state, s.data)
+	}
+	for bad := range s.bad {
 		if brief.FirstBad = append(brief.FirstBad, bad); len(brief.FirstBad) == maxFirstBad {
 			break
 		}
@@ -88,37 +129,54 @@ func (s *Snapshot) writeBrief(out *rangeWriter, withMap bool) error {
 	if err := NewEncoder(out).Encode(brief); err != nil || !withMap {
 		return err
 	}
-	for span := range s.state.ConfirmedRanges() {
+	for span := range s.confirmed {
 		out.span("", span, " ", "\n")
 	}
 	return nil
 }
 
+// writeFull leaves the line open.
 func (s *Snapshot) writeFull(out *rangeWriter, withMap bool) error {
 	var head openObject
-	if err := NewEncoder(&head).Encode(s.Status); err != nil {
+	fixed := s.Status
+	fixed.Disks = nil // they come last, with their lists
+	if err := NewEncoder(&head).Encode(fixed); err != nil {
 		return err
 	}
 	out.text(string(head), `,"inflight":[`)
-	for span, stage := range s.state.Inflight() {
-		out.object(span, "state", stage.String())
+	out.started = false
+	for start, state := range s.parts {
+		for span, stage := range state.Inflight() {
+			out.object(shifted(span, start), "state", stage.String())
+		}
 	}
 	out.list("bad")
-	for bad := range badRanges(s.state) {
+	for bad := range s.bad {
 		out.object(bad.span(), "error", bad.Error)
 	}
 	out.list("damaged")
-	for _, span := range s.state.DamagedRanges() {
-		out.span(out.comma()+`{"offset":`, span, `,"length":`, "}")
+	for start, state := range s.parts {
+		for _, span := range state.DamagedRanges() {
+			out.span(out.comma()+`{"offset":`, shifted(span, start), `,"length":`, "}")
+		}
 	}
 	if withMap {
 		out.list("confirmed")
-		for span := range s.state.ConfirmedRanges() {
+		for span := range s.confirmed {
 			out.text(out.comma())
 			out.span("[", span, ",", "]")
 		}
 	}
-	out.text("]}\n")
+	if s.disks != nil {
+		out.list("disks")
+	}
+	for i, disk := range s.disks {
+		out.text(when(i > 0, ","))
+		if err := disk.writeFull(out, withMap); err != nil {
+			return err
+		}
+	}
+	out.text("]}")
 	return nil
 }
 
