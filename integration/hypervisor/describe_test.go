@@ -1,6 +1,7 @@
 package hypervisor
 
 import (
+	"errors"
 	"fmt"
 	"reflect"
 	"strings"
@@ -69,4 +70,11 @@ func TestAnIOThreadIsRefusedWhereReadingWouldCrashQEMU(t *testing.T) {
 		j.finish(pass)
 	}
 	j.qemu.AwaitWrites()
+}
+
+func TestALibvirtDomainIsRefused(t *testing.T) {
+	e, _ := transport.ParseEndpoint([]string{"libvirt://web"})
+	if _, err := transport.OpenVM(e, transport.VMConfig{Job: "job"}); !errors.Is(err, transport.ErrUnusable) {
+		t.Fatalf("got %v", err)
+	}
 }

@@ -32,10 +32,12 @@ func TestPassesGiveWhatHasChangedOnEveryKindOfDisk(t *testing.T) {
 	}{
 		"raw":          {"raw", plain, asDrive},
 		"backing file": {"qcow2", layered, asDrive},
-		"block device": {"raw", func(b *testbed.Bed, raw string) string { return b.Loop(raw) }, asDrive},
-		"ide":          {"qcow2", qcow2, asNode("ide-hd")},
-		"scsi":         {"raw", plain, asNode("virtio-scsi-pci -device scsi-hd")},
-		"virtio":       {"qcow2", layered, asNode("virtio-blk-pci")},
+		"block device": {"raw", func(b *testbed.Bed, raw string) string { return b.Loop(raw, "--sector-size=4096") }, func(format, file string) []string {
+			return asDrive(format, file+",cache=none,aio=native")
+		}},
+		"ide":    {"qcow2", qcow2, asNode("ide-hd")},
+		"scsi":   {"raw", plain, asNode("virtio-scsi-pci -device scsi-hd")},
+		"virtio": {"qcow2", layered, asNode("virtio-blk-pci")},
 	} {
 		testbed.Case(t, name, func(b *testbed.Bed) {
 			raw := b.Bootable(b.Mixed(diskBytes), testbed.Counting)
@@ -171,4 +173,16 @@ func TestAPassWhoseSocketIsRemovedIsLost(t *testing.T) {
 	j.isLost(1, "socket")
 	j.pass(instant)
 	j.leavesNothing()
+}
+
+func TestQEMUNeedNotBeAbleToOpenOurFiles(t *testing.T) {
+	if os.Geteuid() != 0 {
+		t.Skip("only root can have QEMU change its user")
+	}
+	j, _, data := twoDisks(testbed.Parallel(t), testbed.Counting, "-runas", fmt.Sprintf("%[1]d:%[1]d", testbed.Nobody))
+	j.qemu.Do("stop", nil)
+	then, pass := j.Clone(data), j.begin(instant)
+	j.qemu.Write("data", 1, MiB, 4*KiB)
+	j.finish(pass)
+	j.Same(then, j.copies["data"])
 }

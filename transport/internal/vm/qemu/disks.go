@@ -2,6 +2,7 @@ package qemu
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -69,7 +70,7 @@ func (s *session) examine(drive drive, own *node) (*disk, error) {
 		return d, nil
 	}
 	if err := s.Ask("qom-get", qmp.Args{"path": d.device, "property": "type"}, &d.model); err != nil {
-		return nil, err
+		return nil, unplugged(err)
 	}
 	var shared bool // not every model has the property
 	if err := s.Ask("qom-get", qmp.Args{"path": d.device, "property": "share-rw"}, &shared); err != nil && !qmp.IsRefusal(err) {
@@ -79,6 +80,14 @@ func (s *session) examine(drive drive, own *node) (*disk, error) {
 		d.Untracked = "it has share-rw=on, so others may write to it unseen"
 	}
 	return d, nil
+}
+
+// unplugged takes the class off a refusal that concerns a device. One that is being unplugged keeps its drive for a moment.
+func unplugged(err error) error {
+	if qmp.IsRefusal(err) {
+		return errors.New(err.Error())
+	}
+	return err
 }
 
 func (v *survey) disk(name string) *disk {

@@ -145,7 +145,7 @@ func (s *session) dropInstants(chosen passes) error {
 	for _, d := range g.drives {
 		if s.names.among(d.Top.Name, chosen) {
 			if err := s.Run("qom-set", driveArgs(d.devicePath(), g.beneath[d.Top.Name])); err != nil {
-				return err
+				return unplugged(err)
 			}
 		}
 	}

@@ -2,11 +2,13 @@ package qemu
 
 import (
 	"errors"
+	"fmt"
 	"net"
 	"os"
 	"path/filepath"
 	"strings"
 	"syscall"
+	"time"
 	"unicode/utf8"
 
 	"nbdcpy/transport/internal/driver"
@@ -16,7 +18,11 @@ import (
 
 // QEMU has one NBD server at most. Ours listens on a socket that we make, in a folder that only we may enter.
 
-const socketName = "nbd"
+const (
+	socketName = "nbd"
+	// exportPatience is how long one call waits for the requests that are under way to end.
+	exportPatience = 4 * time.Second
+)
 
 // socketHome leaves room for the rest, in the 107 bytes of a socket's path.
 func socketHome() string {
@@ -67,33 +73,51 @@ func (s *session) exports() (all []export, err error) {
 	return all, err
 }
 
-// stopServer ends a pass's server, and with it the exports. It leaves anybody else's alone.
+// stopServer ends a pass's exports and its server. It leaves anybody else's alone.
 func (s *session) stopServer(pass vm.Pass) error {
 	// A socket that QEMU has been given and has not used would take connections too.
 	if err := s.Run("closefd", qmp.Args{"fdname": s.names.pass(pass.Number)}); err != nil && !qmp.IsRefusal(err) {
 		return err
 	}
-	all, err := s.exports()
-	if err != nil {
+	ours, foreign, err := s.dropExports(pass.Number)
+	if err == nil && !ours {
+		ours, err = s.isServed(pass.Socket)
+	}
+	if err != nil || !ours {
 		return err
-	}
-	ours, foreign := false, ""
-	for _, e := range all {
-		if s.names.among(e.ID, only(pass.Number)) {
-			ours = true
-		} else if e.Type == "nbd" {
-			foreign = e.ID
-		}
-	}
-	if !ours {
-		if ours, err = s.isServed(pass.Socket); err != nil || !ours {
-			return err
-		}
 	}
 	if foreign != "" {
 		return driver.Markf(driver.ErrBusy, "somebody else has put the export %s on nbdcpy's NBD server, which therefore cannot be stopped", driver.Text(foreign))
 	}
 	return s.Run("nbd-server-stop", nil)
+}
+
+// dropExports returns once a pass's exports are gone. It says if there were any, and names one of anybody else's.
+// The waiting is done here: in nbd-server-stop, all of QEMU would wait for a client that has stopped reading.
+func (s *session) dropExports(number int64) (had bool, foreign string, err error) {
+	for waited, pause := time.Duration(0), time.Millisecond; waited < exportPatience; pause *= 2 {
+		all, err := s.exports()
+		if err != nil {
+			return false, "", err
+		}
+		left := false
+		for _, e := range all {
+			ours := s.names.among(e.ID, only(number))
+			if left = left || ours; ours && !e.Leaving {
+				if err := s.Run("block-export-del", qmp.Args{"id": e.ID, "mode": "hard"}); err != nil {
+					return false, "", err
+				}
+			} else if !ours && e.Type == "nbd" {
+				foreign = e.ID
+			}
+		}
+		if !left {
+			return had, foreign, nil
+		}
+		time.Sleep(pause)
+		had, waited = true, waited+pause
+	}
+	return false, "", fmt.Errorf("a reader of pass %d has stalled, and QEMU keeps the export until that process goes on or ends", number)
 }
 
 // removeSockets also finds those of a QEMU that has ended.
