@@ -3,6 +3,7 @@ package hypervisor
 import (
 	"io"
 	"net"
+	"regexp"
 	"sync/atomic"
 	"testing"
 
@@ -12,7 +13,9 @@ import (
 	"nbdcpy/transport"
 )
 
-// fuse passes so many messages on to QEMU's monitor, with their descriptors, and then nothing more.
+var question = regexp.MustCompile(`^{"execute":"(query-|qom-get|qom-list|qmp_)`)
+
+// fuse passes so many changes on to QEMU's monitor, with their descriptors, and hangs up at the next.
 type fuse struct {
 	socket string
 	left   atomic.Int64
@@ -44,7 +47,7 @@ func (f *fuse) carry(client, qemu *net.UnixConn) {
 	text, rights := make([]byte, 64*KiB), make([]byte, 64)
 	for passes := true; passes; {
 		n, m, _, _, err := client.ReadMsgUnix(text, rights)
-		if passes = err == nil && n > 0 && f.left.Add(-1) >= 0; passes {
+		if passes = err == nil && n > 0 && (question.Match(text[:n]) || f.left.Add(-1) >= 0); passes {
 			_, _, _ = qemu.WriteMsgUnix(text[:n], rights[:m], nil)
 		}
 		if messages, _ := unix.ParseSocketControlMessage(rights[:max(m, 0)]); len(messages) > 0 {
@@ -54,7 +57,7 @@ func (f *fuse) carry(client, qemu *net.UnixConn) {
 	}
 }
 
-// atEveryStep runs a call that dies after 1 message, then after 2, and so on until it gets through.
+// atEveryStep runs a call that dies after 1 change, then after 2, and so on until it gets through.
 func atEveryStep(j *job, before func(), call func(transport.VM) error, after func()) {
 	f, whole := newFuse(j), j.VM
 	j.open("qmp://" + f.socket)

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -96,6 +97,9 @@ func (q *QEMU) State() string {
 	return answer.Status
 }
 
+// ioFailure matches what qemu-io prints on QEMU's own output.
+var ioFailure = regexp.MustCompile(`(read|write|discard|verification) failed`)
+
 // IO runs a command of qemu-io where the guest's requests for a drive or device enter QEMU.
 func (q *QEMU) IO(disk, format string, args ...any) {
 	q.bed.Helper()
@@ -104,7 +108,7 @@ func (q *QEMU) IO(disk, format string, args ...any) {
 	for _, d := range drives {
 		if d.Device == disk || d.Qdev == disk || strings.Contains(d.Qdev, "/"+disk+"/") {
 			line := fmt.Sprintf("qemu-io -d %s %q", d.Qdev, fmt.Sprintf(format, args...))
-			if said := q.Do("human-monitor-command", Args{"command-line": line}); said != `""` || strings.Contains(q.Output(), " failed") {
+			if said := q.Do("human-monitor-command", Args{"command-line": line}); said != `""` || ioFailure.MatchString(q.Output()) {
 				q.bed.Fatalf("%s: %s %s", line, said, tail(q.Output()))
 			}
 			return
