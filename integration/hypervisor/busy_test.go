@@ -40,7 +40,7 @@ func TestAnInstantHoldsWhileItIsReadAndOverwrittenAtOnce(t *testing.T) {
 func (j *job) stall(d transport.PassDisk) net.Conn {
 	uri, err := nbd.ParseURI(d.Endpoint.Words()[0])
 	j.Must(err)
-	conn, err := net.Dial(uri.Address())
+	conn, err := net.Dial("unix", uri.Socket)
 	j.Must(err)
 	j.Cleanup(func() { conn.Close() })
 	_, export, err := nbd.Handshake(conn, nbd.Options{Export: uri.Export})
