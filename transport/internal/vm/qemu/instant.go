@@ -22,7 +22,7 @@ func (s *session) admitInstant(v *survey) error {
 			return driver.Markf(driver.ErrUnusable, "%s belongs to no device of the guest, so no instant of it can be kept", d.Name)
 		}
 	}
-	return need(s.Version, oldestForInstant, "to keep an instant of a disk; --final needs none")
+	return need(s.Version, oldestForInstant, "to keep an instant of a disk")
 }
 
 // takeInstant puts a copy-before-write filter between each disk and its device. A backup job would
