@@ -97,8 +97,8 @@ func (q *QEMU) State() string {
 	return answer.Status
 }
 
-// ioFailure matches what qemu-io prints on QEMU's own output.
-var ioFailure = regexp.MustCompile(`(read|write|discard|verification) failed`)
+// ioFailure matches what qemu-io prints on QEMU's own output, and not the "Unable to write to socket" that follows an NBD client's leaving.
+var ioFailure = regexp.MustCompile(`(read|write|discard|verification) failed([^:]|: [^U])`)
 
 // IO runs a command of qemu-io where the guest's requests for a drive or device enter QEMU.
 func (q *QEMU) IO(disk, format string, args ...any) {
