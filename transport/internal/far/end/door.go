@@ -31,13 +31,27 @@ var errForeign = errors.New("the socket is a stranger's")
 // prove that they know the door's name, of which the address shows only a hash.
 type door struct{ kind, name string }
 
+// releasedKind is a job's door as version 1 of the protocol has it, whose far end may outlast an upgrade.
+const releasedKind = "job of one user"
+
+func (d door) word() string {
+	if d.kind == releasedKind {
+		return "job"
+	}
+	return d.kind
+}
+
 func (d door) hash(purpose string) []byte {
-	sum := sha256.Sum256([]byte(purpose + " " + d.kind + " " + d.name))
+	sum := sha256.Sum256([]byte(purpose + " " + d.word() + " " + d.name))
 	return sum[:hashBytes]
 }
 
 func (d door) address() *net.UnixAddr {
-	return &net.UnixAddr{Net: "unix", Name: fmt.Sprintf("@nbdcpy/%s/%x", d.kind, d.hash("address"))}
+	user := ""
+	if d.kind == releasedKind {
+		user = fmt.Sprint(os.Geteuid(), "/")
+	}
+	return &net.UnixAddr{Net: "unix", Name: fmt.Sprintf("@nbdcpy/%s%s/%x", user, d.word(), d.hash("address"))}
 }
 
 func (d door) say(conn *net.UnixConn, purpose string) error {

@@ -19,8 +19,11 @@ const (
 // meet takes the job's claims over from any earlier far end, and opens the socket
 // through which later logins reach this one.
 func (s *server) meet(claims []string, life string) error {
+	var doors []door
 	for _, claim := range claims {
-		d := door{"job", claim}
+		doors = append(doors, door{"job", claim}, door{releasedKind, claim})
+	}
+	for _, d := range doors {
 		l, err := takeOver(d, s.login)
 		if errors.Is(err, errForeign) {
 			continue // the endpoint's own lock still keeps two far ends apart
